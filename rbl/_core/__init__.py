@@ -1,0 +1,1 @@
+"""Compiled kernels. Each has a twin of the same name in `rbl._fallback`."""

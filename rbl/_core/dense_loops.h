@@ -1,0 +1,117 @@
+/* Dense linear algebra loops; a template for multiversion.h. dense.pxd has the contracts. */
+
+RBL_INLINE double RBL_FN(lane_sum)(VEC v) {
+    double sum = 0;
+    for (int lane = 0; lane < LANES; lane++) sum += v[lane];
+    return sum;
+}
+
+RBL_KERNEL double RBL_FN(dot)(ptrdiff_t n, const double *x, const double *y) {
+    VEC s0 = {0}, s1 = {0}, s2 = {0}, s3 = {0};
+    const VEC *u = (const VEC *)x, *v = (const VEC *)y;
+    ptrdiff_t i = 0, whole = n / LANES;
+    for (; i + 4 <= whole; i += 4) {
+        s0 += u[i] * v[i];
+        s1 += u[i + 1] * v[i + 1];
+        s2 += u[i + 2] * v[i + 2];
+        s3 += u[i + 3] * v[i + 3];
+    }
+    for (; i < whole; i++) s0 += u[i] * v[i];
+    double sum = RBL_FN(lane_sum)((s0 + s1) + (s2 + s3));
+    for (i *= LANES; i < n; i++) sum += x[i] * y[i];
+    return sum;
+}
+
+RBL_KERNEL void RBL_FN(axpy)(ptrdiff_t n, double a, const double *restrict x, double *restrict y) {
+    for (ptrdiff_t i = 0; i < n; i++) y[i] += a * x[i];
+}
+
+RBL_KERNEL void RBL_FN(matvec)(ptrdiff_t m, ptrdiff_t n, const double *a, ptrdiff_t lda,
+                               const double *x, double *out) {
+    ptrdiff_t i = 0;
+    for (; i + 4 <= m; i += 4) {
+        VEC sums[4] = {{0}};
+        ptrdiff_t j = 0;
+        for (; j + LANES <= n; j += LANES)
+            for (int r = 0; r < 4; r++)
+                sums[r] += *(const VEC *)(a + (i + r) * lda + j) * *(const VEC *)(x + j);
+        for (int r = 0; r < 4; r++) {
+            double sum = RBL_FN(lane_sum)(sums[r]);
+            for (ptrdiff_t t = j; t < n; t++) sum += a[(i + r) * lda + t] * x[t];
+            out[i + r] = sum;
+        }
+    }
+    for (; i < m; i++) out[i] = RBL_FN(dot)(n, a + i * lda, x);
+}
+
+/* A tile of TILE_ROWS by three vectors fills the registers: 24 of 32, or 12 of 16. */
+#define TILE_ROWS (LANES == 8 ? 8 : 4)
+
+RBL_INLINE void RBL_FN(tile)(const int vectors, int add, ptrdiff_t depth, const double *a,
+                             ptrdiff_t a_row, ptrdiff_t a_step, const double *b, ptrdiff_t ldb,
+                             double *c, ptrdiff_t ldc) {
+    VEC sums[TILE_ROWS][3];
+    for (int r = 0; r < TILE_ROWS; r++)
+        for (int v = 0; v < vectors; v++) sums[r][v] = (VEC){0};
+    for (ptrdiff_t k = 0; k < depth; k++, a += a_step, b += ldb)
+        for (int r = 0; r < TILE_ROWS; r++)
+            for (int v = 0; v < vectors; v++) sums[r][v] += a[r * a_row] * ((const VEC *)b)[v];
+    for (int r = 0; r < TILE_ROWS; r++)
+        for (int v = 0; v < vectors; v++) {
+            VEC *out = (VEC *)(c + r * ldc) + v;
+            if (add) *out += sums[r][v];
+            else *out = sums[r][v];
+        }
+}
+
+#define TILE(vectors_left, ...)                            \
+    do {                                                   \
+        if ((vectors_left) >= 3) RBL_FN(tile)(3, __VA_ARGS__);      \
+        else if ((vectors_left) == 2) RBL_FN(tile)(2, __VA_ARGS__); \
+        else RBL_FN(tile)(1, __VA_ARGS__);                 \
+    } while (0)
+
+RBL_KERNEL void RBL_FN(gram_add)(ptrdiff_t m, ptrdiff_t width, const double *block, double *gram) {
+    for (ptrdiff_t j = 0; j < width; j += 3 * LANES)
+        for (ptrdiff_t i = 0; i < width && i < j + 3 * LANES; i += TILE_ROWS) {
+            ptrdiff_t from = i > j ? i - (i - j) % LANES : j; /* skip vectors below the diagonal */
+            ptrdiff_t to = j + 3 * LANES < width ? j + 3 * LANES : width;
+            TILE((to - from) / LANES, 1, m, block + i, 1, width, block + from, width,
+                 gram + i * width + from, width);
+        }
+}
+
+RBL_KERNEL void RBL_FN(matmul)(ptrdiff_t m, ptrdiff_t depth, ptrdiff_t width, const double *a,
+                               ptrdiff_t lda, const double *b, double *out) {
+    for (ptrdiff_t j = 0; j < width; j += 3 * LANES)
+        for (ptrdiff_t i = 0; i < m; i += TILE_ROWS)
+            TILE((width - j) / LANES, 0, depth, a + i * lda, lda, 1, b + j, width,
+                 out + i * width + j, width);
+}
+
+#undef TILE
+#undef TILE_ROWS
+
+#define LOAD_ROW(type)                                                                         \
+    do {                                                                                       \
+        const type *restrict x = (const type *)row;                                            \
+        if (stride != sizeof(type))                                                            \
+            for (ptrdiff_t j = 0; j < d; j++)                                                  \
+                out[j] = *(const type *)(row + j * stride) - (centre ? centre[j] : 0);         \
+        else if (centre)                                                                       \
+            for (ptrdiff_t j = 0; j < d; j++) out[j] = x[j] - centre[j];                       \
+        else                                                                                   \
+            for (ptrdiff_t j = 0; j < d; j++) out[j] = x[j];                                   \
+    } while (0)
+
+RBL_KERNEL void RBL_FN(load_rows)(const char *row, ptrdiff_t count, ptrdiff_t row_stride,
+                                  ptrdiff_t d, ptrdiff_t stride, int single,
+                                  const double *restrict centre, double *restrict out,
+                                  ptrdiff_t width) {
+    for (ptrdiff_t i = 0; i < count; i++, row += row_stride, out += width) {
+        if (single) LOAD_ROW(float);
+        else LOAD_ROW(double);
+    }
+}
+
+#undef LOAD_ROW

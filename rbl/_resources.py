@@ -1,0 +1,69 @@
+"""What a call may use: threads and memory."""
+
+import ctypes
+import os
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+_BLAS_THREAD_GETTERS = (
+    "scipy_openblas_get_num_threads",
+    "openblas_get_num_threads",
+    "MKL_Get_Max_Threads",
+)
+
+
+def thread_count() -> int:
+    """Return how many threads a kernel may start now.
+
+    `RBL_NUM_THREADS` decides if set. Otherwise it is the smallest of the cores this process may
+    use, the usual variables, and the live limit on SciPy's BLAS, which threadpoolctl sets.
+    """
+    if own := os.environ.get("RBL_NUM_THREADS"):
+        if not own.isdecimal() or int(own) < 1:
+            raise ValueError(f"RBL_NUM_THREADS must be a positive integer, got {own!r}")
+        return min(int(own), 1024)
+    affinity = getattr(os, "sched_getaffinity", None)
+    limits = [len(affinity(0)) if affinity else os.cpu_count() or 1]
+    for variable in _THREAD_VARIABLES:
+        outermost = os.environ.get(variable, "").partition(",")[0]
+        if outermost.isdecimal() and int(outermost) > 0:
+            limits.append(int(outermost))
+    if getter := _blas_thread_getter():
+        limits.append(getter())
+    return max(1, min(limits))
+
+
+def require_memory(what: str, n_bytes: float) -> None:
+    """Refuse work that needs more than the machine has, before any of it is allocated."""
+    if n_bytes > _memory_size():
+        raise MemoryError(
+            f"{what} needs about {n_bytes / 2**30:,.1f} GiB of memory, "
+            f"and this machine has {_memory_size() / 2**30:,.1f} GiB"
+        )
+
+
+@cache
+def _blas_thread_getter() -> Callable[[], int] | None:
+    from scipy.linalg import cython_blas
+
+    # A symbol lookup on an extension's handle also searches the libraries that it links.
+    library = ctypes.CDLL(cython_blas.__file__)
+    return next((getattr(library, n) for n in _BLAS_THREAD_GETTERS if hasattr(library, n)), None)
+
+
+@cache
+def _memory_size() -> int:
+    size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        try:
+            size = min(size, int(Path(limit).read_text()))
+        except (OSError, ValueError):
+            continue
+    return size

@@ -1,0 +1,43 @@
+"""Fixtures that run a test on both backends, or on every instruction set."""
+
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from rbl._core import dense
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=30,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=["compiled", "numpy"])
+def backend(request):
+    return request.param
+
+
+@pytest.fixture(params=dense.LEVELS)
+def instructions(request):
+    before = dense.instructions()
+    dense.limit_instructions(request.param)
+    try:
+        if dense.instructions() != request.param:
+            pytest.skip(f"this processor has no {request.param}")
+        yield request.param
+    finally:
+        dense.limit_instructions(before)
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the real experiments in ../shared/data are absent")
+    return folder
