@@ -1,0 +1,3 @@
+from rbl._arrays import Flags, Floats, Matrix
+
+def whiten(matrix: Matrix, keep: Flags | None, threads: int) -> Floats: ...
