@@ -1,0 +1,98 @@
+"""The client side of a run: draw rewards, privatize them, and let the attacker in."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from rbl import _arrays, _checks, _resources
+from rbl._arrays import Floats, Integers
+from rbl.simulation._attacks import Attack, Interception, forge
+from rbl.simulation._environments import Environment
+
+CHUNK = 1 << 16
+
+
+class Clients:
+    """Answer batches as the clients of one policy would, and count what was sent."""
+
+    def __init__(
+        self,
+        environment: Environment,
+        model: str,
+        privacy: Any,
+        attack: Attack | None,
+        rng: np.random.Generator,
+    ) -> None:
+        self._per_arm = _checks.choice("clients", model, ("per_reward", "per_arm")) == "per_arm"
+        if self._per_arm and privacy is not None and not hasattr(privacy, "privatize_mean"):
+            raise ValueError("clients='per_arm' needs a mechanism that privatizes a mean: Laplace")
+        self._environment = environment
+        self._privacy = privacy
+        self._privacy_variance = 0.0 if privacy is None else privacy.variance
+        self._attack = attack
+        self._rng = rng
+        self.reports = 0
+        self.corrupted = 0
+
+    def answer(self, arms: Integers, counts: Integers) -> Iterator[tuple[Integers, Floats, int]]:
+        """Yield a batch's reports in parts: arms, reports, and the pulls that they cover."""
+        parts = self._means(arms, counts) if self._per_arm else self._singles(arms, counts)
+        for senders, reports, pulls_each in parts:
+            self.reports += len(reports)
+            reports = self._corrupt("after", senders, reports, pulls_each)
+            yield senders, reports, int(pulls_each.sum())
+
+    def _singles(
+        self, arms: Integers, counts: Integers
+    ) -> Iterator[tuple[Integers, Floats, Integers]]:
+        ends = np.cumsum(counts)
+        for start in range(0, ends[-1], CHUNK):
+            pulled = np.repeat(arms, np.diff(ends.clip(start, start + CHUNK), prepend=start))
+            reports = self._rewards(pulled)
+            if self._privacy is not None:
+                reports = self._privacy.privatize(reports, rng=self._rng)
+            yield pulled, reports, np.broadcast_to(1, len(pulled))
+
+    def _means(
+        self, arms: Integers, counts: Integers
+    ) -> Iterator[tuple[Integers, Floats, Integers]]:
+        reports = [self._mean(*pair) for pair in zip(arms.tolist(), counts.tolist(), strict=True)]
+        yield arms, np.array(reports), counts
+
+    def _mean(self, arm: int, count: int) -> float:
+        starts = range(0, count, CHUNK)
+        chunks = (self._rewards(np.full(min(CHUNK, count - start), arm)) for start in starts)
+        if self._privacy is None:
+            with np.errstate(over="ignore", invalid="ignore"):
+                return sum(float(chunk.sum()) for chunk in chunks) / count
+        # The mechanism takes all of a client's rewards at once.
+        _resources.require_memory(f"one client's {count:,} rewards", 8 * count)
+        rewards = np.empty(count)
+        for start, chunk in zip(starts, chunks, strict=True):
+            rewards[start : start + CHUNK] = chunk
+        return self._privacy.privatize_mean(rewards, rng=self._rng)
+
+    def _rewards(self, pulled: Integers) -> Floats:
+        rewards = _arrays.vector("draw's result", self._environment.draw(pulled, self._rng))
+        if len(rewards) != len(pulled):
+            raise ValueError(f"draw returned {len(rewards)} rewards for {len(pulled)} pulls")
+        return self._corrupt("before", pulled, rewards, np.broadcast_to(1, len(pulled)))
+
+    def _corrupt(self, stage: str, arms: Integers, values: Floats, pulls_each: Integers) -> Floats:
+        if self._attack is None or self._attack.stage != stage:
+            return values
+        hit = np.flatnonzero(self._rng.random(len(values)) < self._attack.contamination)
+        if not hit.size:
+            return values
+        pulls = pulls_each[hit].astype(np.float64)
+        variances = self._environment.deviations[arms[hit]] ** 2 / pulls
+        if stage == "after":
+            variances += self._privacy_variance / pulls**2
+        seen = Interception(
+            arms[hit], values[hit], np.sqrt(variances), self._environment, self._rng
+        )
+        values = values.copy()
+        values[hit] = forge(self._attack, seen)
+        self.corrupted += len(hit)
+        return values

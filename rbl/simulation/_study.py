@@ -1,0 +1,227 @@
+"""Compare policies over many seeds, on any executor."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import Executor, Future
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rbl import _checks, _resources
+from rbl._arrays import Floats, Integers
+from rbl.simulation._attacks import Attack
+from rbl.simulation._environments import Environment
+from rbl.simulation._progress import Progress
+from rbl.simulation._runner import AskTell, Run, play
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_CONFIDENCE = 0.95
+_GRID_POINTS = 100
+_BYTES_PER_RUN = 8000
+
+_Source = Environment | Callable[..., Environment]
+_Task = tuple[Callable[..., AskTell], _Source, int, Attack | None, int]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Outcome:
+    """One policy's results in a study.
+
+    Attributes
+    ----------
+    runs : tuple of Run
+        One per seed.
+    curve : ndarray
+        The mean regret after each of the study's `pulls`. Regret accrues evenly within a batch.
+    low, high : ndarray
+        A pointwise 95% Student t interval for `curve`, cut off at zero. NaN with one seed.
+    active : ndarray
+        The mean number of arms in play after each of the study's `pulls`.
+    """
+
+    runs: tuple[Run, ...]
+    curve: Floats
+    low: Floats
+    high: Floats
+    active: Floats
+
+    @property
+    def regret(self) -> float:
+        """The mean regret at the horizon."""
+        return float(self.curve[-1])
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """The 95% interval for `regret`."""
+        return float(self.low[-1]), float(self.high[-1])
+
+    def __repr__(self) -> str:
+        low, high = self.interval
+        return f"Outcome(regret={self.regret:.6g}, interval=({low:.6g}, {high:.6g}))"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study:
+    """The result of `compare`.
+
+    Attributes
+    ----------
+    outcomes : dict of str to Outcome
+        By policy name, in the order given.
+    pulls : ndarray of int
+        Where the curves are sampled, from 1 to the horizon.
+    seeds : tuple of int
+    """
+
+    outcomes: dict[str, Outcome]
+    pulls: Integers
+    seeds: tuple[int, ...]
+
+    def plot(self, path: str | os.PathLike[str] | None = None, *, title: str = "") -> "Figure":
+        """Draw regret and surviving arms, and return the figure. Needs matplotlib.
+
+        Parameters
+        ----------
+        path : path-like, optional
+            Where to save it. The extension sets the format.
+        title : str
+            Drawn as plain text, like the policies' names.
+        """
+        from rbl.simulation._plot import draw
+
+        return draw(self, path, title)
+
+    def __repr__(self) -> str:
+        regrets = ", ".join(f"{name!r}: {o.regret:.6g}" for name, o in self.outcomes.items())
+        return f"Study(seeds={len(self.seeds)}, regret={{{regrets}}})"
+
+
+def compare(
+    policies: Mapping[str, Callable[..., AskTell]],
+    environment: Environment | Callable[..., Environment],
+    horizon: int,
+    *,
+    seeds: int | Iterable[int] = 20,
+    attack: Attack | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Study:
+    """Run each policy once per seed, and return regret curves with intervals.
+
+    A run depends on its seed alone: not on the executor, nor on the other policies and seeds.
+
+    Parameters
+    ----------
+    policies : mapping of str to callable
+        Each is called as ``make(arms, horizon, rng=rng)`` and returns a policy for `run`. A policy
+        class will do, with its options set by `functools.partial`.
+    environment : Environment or callable
+        A callable is called as ``make(rng=rng)``, so that each seed has its own instance, the same
+        for every policy.
+    horizon : int
+    seeds : int or iterable of int
+        The seeds; a number n stands for ``range(n)``.
+    attack : Attack, optional
+    executor : concurrent.futures.Executor, optional
+        By default the runs take turns in this thread. For other processes, the arguments above
+        must pickle, and warnings are issued there.
+    progress : bool, optional
+        Show a progress line on standard error. By default it appears on a terminal, after a second.
+
+    Returns
+    -------
+    Study
+
+    Examples
+    --------
+    >>> from rbl.simulation import LinearEnvironment, Uniform
+    >>> compare({"uniform": Uniform}, LinearEnvironment(np.eye(2), [1.0, 0.5]), 1000, seeds=3)
+    Study(seeds=3, regret={'uniform': 250})
+    """
+    if not isinstance(policies, Mapping) or not all(map(callable, policies.values())):
+        raise TypeError("policies must map names to callables that make a policy")
+    if not policies:
+        raise ValueError("policies is empty")
+    if not isinstance(environment, Environment) and not callable(environment):
+        raise TypeError("environment must be an Environment or a callable that makes one")
+    if executor is not None and not hasattr(executor, "submit"):
+        raise TypeError(f"executor must be an Executor, got {type(executor).__name__}")
+    horizon = _checks.integer("horizon", horizon, at_least=1)
+    chosen = _seeds(seeds, len(policies))
+
+    tasks = [(make, environment, horizon, attack, s) for s in chosen for make in policies.values()]
+    bar = Progress(horizon * len(tasks), progress)
+    try:
+        if executor is None:
+            runs = [_run_seed(*task, bar.advance) for task in tasks]
+        else:
+            runs = list(_farm_out(executor, tasks, bar))
+    finally:
+        bar.erase()
+
+    # Even steps serve a linear axis, and geometric steps a logarithmic one.
+    steps = [spacing(1, horizon, _GRID_POINTS) for spacing in (np.linspace, np.geomspace)]
+    grid = np.unique(np.concatenate(steps).round().astype(np.int64))
+    outcomes = {name: _summarize(runs[i :: len(policies)], grid) for i, name in enumerate(policies)}
+    return Study(outcomes, grid, chosen)
+
+
+def _seeds(seeds: int | Iterable[int], n_policies: int) -> tuple[int, ...]:
+    if not isinstance(seeds, Iterable):
+        seeds = range(_checks.integer("seeds", seeds, at_least=1))
+    if isinstance(seeds, range):
+        count = len(seeds)
+        _resources.require_memory(f"a study of {count:,} seeds", count * n_policies * _BYTES_PER_RUN)
+    chosen = tuple(_checks.integer("each seed", seed, at_most=2**128) for seed in seeds)
+    if not chosen or len(set(chosen)) < len(chosen):
+        raise ValueError("seeds must hold at least one seed, and none twice")
+    return chosen
+
+
+def _run_seed(
+    make_policy: Callable[..., AskTell],
+    source: _Source,
+    horizon: int,
+    attack: Attack | None,
+    seed: int,
+    advance: Callable[[int], None] | None = None,
+) -> Run:
+    for_instance, for_policy, for_clients = np.random.default_rng(seed).spawn(3)
+    environment = source if isinstance(source, Environment) else source(rng=for_instance)
+    if not isinstance(environment, Environment):
+        raise TypeError(f"environment must return an Environment, got {type(environment).__name__}")
+    policy = make_policy(environment.arms, horizon, rng=for_policy)
+    result = play(policy, environment, attack, for_clients, advance)
+    if result.pulls[-1] != horizon:
+        raise ValueError(f"a policy made {result.pulls[-1]:,} pulls; the horizon is {horizon:,}")
+    return result
+
+
+def _farm_out(executor: Executor, tasks: list[_Task], bar: Progress) -> Iterator[Run]:
+    futures: list[Future[Run]] = []
+    try:
+        for task in tasks:
+            futures.append(executor.submit(_run_seed, *task))
+        for future in futures:
+            result = future.result()
+            bar.advance(int(result.pulls[-1]))
+            yield result
+    except BaseException:
+        for future in futures:
+            future.cancel()
+        raise
+
+
+def _summarize(runs: list[Run], grid: Integers) -> Outcome:
+    curves = np.array([np.interp(grid, run.pulls, run.curve) for run in runs])
+    active = np.array([run.active[np.searchsorted(run.pulls, grid, "right") - 1] for run in runs])
+    mean, reach = curves.mean(axis=0), np.full(len(grid), np.nan)
+    if len(runs) > 1:
+        from scipy.special import stdtrit  # A fifth of a second to import.
+
+        quantile = stdtrit(len(runs) - 1, (1 + _CONFIDENCE) / 2)
+        reach = quantile * curves.std(axis=0, ddof=1) / np.sqrt(len(runs))
+    return Outcome(tuple(runs), mean, np.maximum(mean - reach, 0), mean + reach, active.mean(axis=0))
