@@ -34,7 +34,9 @@ def title(result: dict[str, Any]) -> str:
 
 def _data(environment: dict[str, Any]) -> str:
     if "file" not in environment:
-        return "{arms:,} random arms, dimension {dimension:,}, noise {noise:g}".format(**environment)
+        return "{arms:,} random arms, dimension {dimension:,}, noise {noise:g}".format(
+            **environment
+        )
     blank = environment["blank_rewards"]
     return (
         f"{environment['reward']} in {Path(environment['file']).name}, {environment['rows']:,} rows"
@@ -44,7 +46,9 @@ def _data(environment: dict[str, Any]) -> str:
 
 
 def _privacy(settings: dict[str, Any]) -> str:
-    reports = "one report per " + ("pull" if settings["clients"] == "per_reward" else "arm and batch")
+    reports = "one report per " + (
+        "pull" if settings["clients"] == "per_reward" else "arm and batch"
+    )
     if settings["epsilon"] is None:
         return f"none, {reports}"
     name = "Laplace" if settings["mechanism"] == "laplace" else "randomized response"

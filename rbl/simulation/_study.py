@@ -174,7 +174,9 @@ def _seeds(seeds: int | Iterable[int], n_policies: int) -> tuple[int, ...]:
         seeds = range(_checks.integer("seeds", seeds, at_least=1))
     if isinstance(seeds, range):
         count = len(seeds)
-        _resources.require_memory(f"a study of {count:,} seeds", count * n_policies * _BYTES_PER_RUN)
+        _resources.require_memory(
+            f"a study of {count:,} seeds", count * n_policies * _BYTES_PER_RUN
+        )
     chosen = tuple(_checks.integer("each seed", seed, at_most=2**128) for seed in seeds)
     if not chosen or len(set(chosen)) < len(chosen):
         raise ValueError("seeds must hold at least one seed, and none twice")
@@ -224,4 +226,6 @@ def _summarize(runs: list[Run], grid: Integers) -> Outcome:
 
         quantile = stdtrit(len(runs) - 1, (1 + _CONFIDENCE) / 2)
         reach = quantile * curves.std(axis=0, ddof=1) / np.sqrt(len(runs))
-    return Outcome(tuple(runs), mean, np.maximum(mean - reach, 0), mean + reach, active.mean(axis=0))
+    return Outcome(
+        tuple(runs), mean, np.maximum(mean - reach, 0), mean + reach, active.mean(axis=0)
+    )
