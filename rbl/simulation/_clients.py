@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rbl import _arrays, _checks, _resources
+from rbl import _arrays, _checks
 from rbl._arrays import Floats, Integers
 from rbl.simulation._attacks import Attack, Interception, forge
 from rbl.simulation._environments import Environment
@@ -61,17 +61,16 @@ class Clients:
         yield arms, np.array(reports), counts
 
     def _mean(self, arm: int, count: int) -> float:
-        starts = range(0, count, CHUNK)
-        chunks = (self._rewards(np.full(min(CHUNK, count - start), arm)) for start in starts)
-        if self._privacy is None:
+        low, high = (-np.inf, np.inf) if self._privacy is None else self._privacy.bounds
+        total = 0.0
+        for start in range(0, count, CHUNK):
+            rewards = self._rewards(np.full(min(CHUNK, count - start), arm))
             with np.errstate(over="ignore", invalid="ignore"):
-                return sum(float(chunk.sum()) for chunk in chunks) / count
-        # The mechanism takes all of a client's rewards at once.
-        _resources.require_memory(f"one client's {count:,} rewards", 8 * count)
-        rewards = np.empty(count)
-        for start, chunk in zip(starts, chunks, strict=True):
-            rewards[start : start + CHUNK] = chunk
-        return self._privacy.privatize_mean(rewards, rng=self._rng)
+                total += float(rewards.clip(low, high).sum())
+        if self._privacy is None:
+            return total / count
+        # The report depends only on the count and the clipped mean, so no reward is stored.
+        return self._privacy.privatize_mean(np.broadcast_to(total / count, count), rng=self._rng)
 
     def _rewards(self, pulled: Integers) -> Floats:
         rewards = _arrays.vector("draw's result", self._environment.draw(pulled, self._rng))
