@@ -1,0 +1,104 @@
+"""The regret study's pictures."""
+
+from io import BytesIO
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
+from PIL import Image
+from regret_settings import (
+    CERTIFIED,
+    CLIPPED,
+    ELIMINATION,
+    LEAST_SQUARES,
+    PAPER,
+    PLAIN,
+    THOMPSON,
+    UNIFORM,
+)
+from regret_tables import amount
+
+STYLES = {
+    THOMPSON: {"color": "#009E73", "marker": "o"},
+    ELIMINATION: {"color": "#0072B2", "marker": "s"},
+    CERTIFIED: {"color": "#56B4E9", "marker": "P"},
+    PAPER: {"color": "#000000", "marker": "X"},
+    PLAIN: {"color": "#D55E00", "marker": "^"},
+    CLIPPED: {"color": "#E69F00", "marker": "v"},
+    LEAST_SQUARES: {"color": "#CC79A7", "marker": "D"},
+    UNIFORM: {"color": "#777777", "marker": "."},
+}
+
+
+def headline(results, path, title, panels, names):
+    """One panel per labelled setting, with a dot and a figure for each policy."""
+    figure = Figure(figsize=(10, 2.9), layout="constrained")
+    row = figure.subplots(1, len(panels), sharex=True, sharey=True)
+    regrets = [results.outcome(name, s).regret for name in names for s in panels.values()]
+    for axes, (label, setting) in zip(row, panels.items(), strict=True):
+        for place, name in enumerate(names):
+            outcome, colour = results.outcome(name, setting), STYLES[name]["color"]
+            axes.plot(outcome.interval, [place, place], color=colour, lw=2, alpha=0.5)
+            axes.plot(outcome.regret, place, "o", color=colour, ms=7)
+            axes.annotate(
+                amount(outcome.regret),
+                (outcome.interval[1], place),
+                xytext=(7, 0),
+                textcoords="offset points",
+                va="center",
+                fontsize=9,
+            )
+        axes.set(xscale="log", xlim=(min(regrets) / 3, max(regrets) * 60))
+        axes.set_title(label, fontsize=11)
+        axes.tick_params(axis="y", length=0)
+        _tidy(axes, "x")
+    row[0].set_yticks(range(len(names)), [_credited(name) for name in names])
+    row[0].set_ylim(len(names) - 0.5, -0.5)
+    figure.suptitle(title, fontsize=11)
+    figure.supxlabel(
+        f"mean regret over {len(results.seeds)} instances, with 95% intervals (lower is better)",
+        fontsize=10,
+    )
+    return _save(figure, path, title)
+
+
+def sweep(results, path, variable, panels, names, scale="log"):
+    """One panel per label, with regret against `variable`; a panel maps its values to settings."""
+    figure = Figure(figsize=(3 + 3.4 * len(panels), 3.5), layout="constrained")
+    row = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
+    lowest = np.inf
+    for axes, (label, settings) in zip(row, panels.items(), strict=True):
+        for name in names:
+            outcomes = [results.outcome(name, setting) for setting in settings.values()]
+            regrets = [outcome.regret for outcome in outcomes]
+            low, high = np.transpose([outcome.interval for outcome in outcomes])
+            axes.plot(list(settings), regrets, label=name, ms=4, **STYLES[name])
+            axes.fill_between(list(settings), low, high, color=STYLES[name]["color"], alpha=0.12)
+            lowest = min(lowest, *regrets)
+        axes.set(xscale=scale, yscale="log", xlabel=variable)
+        axes.set_title(label, fontsize=11)
+        axes.set_xticks(list(settings), [f"{x:,}" for x in settings], fontsize=9)
+        _tidy(axes, "y")
+    row[0].set_ylim(bottom=lowest / 3)
+    row[0].set_ylabel("mean regret, 95% interval")
+    figure.legend(*row[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
+    return _save(figure, path, f"Regret against {variable}")
+
+
+def _credited(name):
+    return f"rbl: {name}" if name in (THOMPSON, ELIMINATION) else name
+
+
+def _tidy(axes, grid):
+    axes.xaxis.set_minor_locator(NullLocator())
+    axes.grid(axis=grid, alpha=0.25)
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def _save(figure, path, description):
+    """Write a palette PNG, which is a third of the size, and return its Markdown link."""
+    buffer = BytesIO()
+    figure.savefig(buffer, format="png", dpi=110)
+    picture = Image.open(buffer).convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE)
+    picture.save(path, optimize=True)
+    return f"![{description}](img/{path.name})"
