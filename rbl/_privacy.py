@@ -36,15 +36,15 @@ class _Mechanism:
     def __post_init__(self) -> None:
         epsilon = _checks.number("epsilon", self.epsilon, above=0, at_least=1e-9, at_most=1e9)
         low, high = _checks.interval("bounds", self.bounds)
-        if high - low < 1024 * math.ulp(max(-low, high)):
-            raise ValueError(
-                f"bounds ({low!r}, {high!r}) are too close for their size: rounding to float64 "
-                "would bias the reports. Subtract an offset from the rewards"
-            )
         if not 1e-140 <= high - low <= 1e140:
             raise ValueError(
                 f"bounds must be between 1e-140 and 1e+140 apart for the noise's variance to fit "
                 f"in float64, got ({low:g}, {high:g}). Rescale the rewards"
+            )
+        if high - low < 1024 * math.ulp(max(-low, high)):
+            raise ValueError(
+                f"bounds ({low!r}, {high!r}) are too close for their size: rounding to float64 "
+                "would bias the reports. Subtract an offset from the rewards"
             )
         object.__setattr__(self, "epsilon", epsilon)
         object.__setattr__(self, "bounds", (low, high))
@@ -314,5 +314,7 @@ def _refuse_missing(array: NDArray[Any]) -> None:
 
 
 def _exact_sum(levels: Integers) -> int:
-    """Sum a chunk of non-negative integers in two halves, neither of which can overflow."""
+    """Sum a chunk of non-negative integers: in two halves if the whole could overflow."""
+    if int(levels.max()) * len(levels) < 2**63:
+        return int(levels.sum())
     return (int((levels >> 32).sum()) << 32) + int((levels & 0xFFFFFFFF).sum())

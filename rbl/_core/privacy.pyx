@@ -10,16 +10,23 @@ import os
 
 import numpy as np
 
-from libc.stdint cimport UINT64_MAX, int32_t, int64_t, uint8_t, uint64_t
+from cpython.pycapsule cimport PyCapsule_GetPointer
+from libc.stdint cimport UINT64_MAX, int64_t, uint8_t, uint16_t, uint64_t
 from libc.string cimport memset
 
-from rbl._core.runtime cimport Run, begin, check, finish, parallel_for, scratch
+from rbl._core.runtime cimport OK, Run, begin, check, finish, parallel_for, scratch
 
 cdef extern from "entropy.h" nogil:
     int rbl_entropy(void* buffer, size_t size)
 
+cdef extern from "numpy/random/bitgen.h":
+    ctypedef struct bitgen_t:
+        void* state
+        uint64_t (*next_uint64)(void* state) noexcept nogil
+
 cdef enum:
-    PIECE = 16384
+    PIECE = 16384  # positions in a piece fit in 16 bits
+    SECURE_SLOWDOWN = 8  # roughly, beside a seeded stream
     MAX_SHIFT = 50  # leaves 13 bits for counters whose tails fall at least as fast as exp(-k)
 
 cdef struct Stream:
@@ -28,12 +35,11 @@ cdef struct Stream:
     uint64_t a, b, c, counter
 
 cdef struct Space:
-    # One worker's stream, and its arrays of one entry per value of a piece.
+    # One worker's stream and, for the Laplace sampler, arrays of one entry per value of a piece.
     Stream stream
     uint64_t* words
-    uint64_t* sizes
-    int32_t* flipping
-    int32_t* growing
+    uint16_t* flipping
+    uint16_t* growing
     uint8_t* heads
     uint8_t* negative
 
@@ -50,7 +56,7 @@ ctypedef void (*Sampler)(const Settings* settings, Space* space, Py_ssize_t star
 cdef struct Job:
     Sampler sampler
     const Settings* settings
-    const uint64_t* seeds  # three per piece, or NULL for the secure source
+    uint64_t* seeds  # three per piece, or NULL for the secure source
     Space* spaces
     int64_t* out
     Py_ssize_t n
@@ -82,49 +88,59 @@ def bernoulli(Py_ssize_t n, uint64_t threshold, rng, int threads):
 cdef object sample(Sampler sampler, const Settings* settings, Py_ssize_t n, double flops_each,
                    rng, int threads):
     cdef Py_ssize_t pieces = (n + PIECE - 1) // PIECE
-    cdef const uint64_t[::1] seeds
     cdef Job job = Job(sampler, settings, NULL, NULL, NULL, n)
-    cdef Run run
-    cdef int error
+    cdef int error = 0, worker
     result = np.empty(n, np.int64)
     if n == 0:
         return result
     cdef int64_t[::1] out = result
     job.out = &out[0]
-    if rng is None:
-        flops_each *= 5
-    else:
-        seeds = rng.integers(2**64, size=3 * pieces, dtype=np.uint64)
-        job.seeds = &seeds[0]
-    with nogil:
-        run = begin(min(threads, pieces), True)
-        error = run_job(&run, &job, pieces, flops_each * n)
-    check(finish(&run))
+    cdef Run run = begin(min(threads, pieces), True)
+    try:
+        allocate(&run, &job)
+        if rng is None:
+            flops_each *= SECURE_SLOWDOWN
+        else:
+            job.seeds = <uint64_t*> scratch(&run, 3 * pieces, sizeof(uint64_t))
+        check(run.status)
+        if rng is not None:
+            draw_seeds(rng.bit_generator, 3 * pieces, job.seeds)
+        with nogil:
+            parallel_for(&run, pieces, flops_each * n, run_piece, &job)
+        check(run.status)
+        for worker in range(run.threads):
+            error = error or job.spaces[worker].stream.error
+    finally:
+        finish(&run)
     if error:
         raise OSError(error, f"the system's secure random source failed: {os.strerror(error)}")
     return result
 
 
-cdef int run_job(Run* run, Job* job, Py_ssize_t pieces, double flops) noexcept nogil:
-    """Sample every piece, and return 0 or the secure source's error number."""
-    cdef Py_ssize_t size = min(job.n, <Py_ssize_t> PIECE), total = size * run.threads, at
-    cdef uint64_t* wide = <uint64_t*> scratch(run, 2 * total, sizeof(uint64_t))
-    cdef int32_t* indices = <int32_t*> scratch(run, 2 * total, sizeof(int32_t))
+cdef int draw_seeds(bit_generator, Py_ssize_t n, uint64_t* seeds) except -1:
+    """seeds[:n] = rng.integers(2**64, size=n, dtype=np.uint64), without that call's overhead."""
+    cdef bitgen_t* source = <bitgen_t*> PyCapsule_GetPointer(bit_generator.capsule, "BitGenerator")
+    cdef Py_ssize_t i
+    with bit_generator.lock:
+        for i in range(n):
+            seeds[i] = source.next_uint64(source.state)
+    return 0
+
+
+cdef void allocate(Run* run, Job* job) noexcept nogil:
+    cdef Py_ssize_t size = min(job.n, <Py_ssize_t> PIECE) if job.sampler == laplace_piece else 0
+    cdef Py_ssize_t total = size * run.threads, at
+    cdef uint64_t* words = <uint64_t*> scratch(run, total, sizeof(uint64_t))
+    cdef uint16_t* indices = <uint16_t*> scratch(run, 2 * total, sizeof(uint16_t))
     cdef uint8_t* flags = <uint8_t*> scratch(run, 2 * total, sizeof(uint8_t))
     cdef int worker
     job.spaces = <Space*> scratch(run, run.threads, sizeof(Space))
-    if run.status:
-        return 0
+    if run.status != OK:
+        return
     for worker in range(run.threads):
-        at = 2 * size * worker
-        job.spaces[worker] = Space(Stream(job.seeds == NULL, 0, 0, 0, 0, 0),
-                                   wide + at, wide + at + size, indices + at, indices + at + size,
-                                   flags + at, flags + at + size)
-    parallel_for(run, pieces, flops, run_piece, job)
-    for worker in range(run.threads):
-        if job.spaces[worker].stream.error:
-            return job.spaces[worker].stream.error
-    return 0
+        at = size * worker
+        job.spaces[worker] = Space(Stream(True, 0, 0, 0, 0, 0), words + at, indices + 2 * at,
+                                   indices + 2 * at + size, flags + 2 * at, flags + 2 * at + size)
 
 
 cdef void run_piece(void* context, Py_ssize_t piece, int worker) noexcept nogil:
@@ -187,7 +203,7 @@ cdef inline void flip_exp(Space* space, Py_ssize_t n, const uint64_t* numerators
     with probability 1 - x + x^2/2! - ... = exp(-x).
     """
     cdef uint64_t* words = space.words
-    cdef int32_t* pending = space.flipping
+    cdef uint16_t* pending = space.flipping
     cdef uint8_t* heads = space.heads
     cdef uint64_t unit, k = 1
     cdef Py_ssize_t i, j, kept
@@ -209,7 +225,7 @@ cdef inline void flip_exp(Space* space, Py_ssize_t n, const uint64_t* numerators
 
 cdef void add_geometric(Space* space, Py_ssize_t n, uint64_t step, uint64_t* totals) noexcept nogil:
     """Add step * v to each total, where v >= 0 has probability proportional to exp(-v)."""
-    cdef int32_t* pending = space.growing
+    cdef uint16_t* pending = space.growing
     cdef const uint8_t* heads = space.heads
     cdef Py_ssize_t j, kept
     for j in range(n):
@@ -229,13 +245,14 @@ cdef void laplace_piece(const Settings* settings, Space* space, Py_ssize_t start
                         int64_t* out) noexcept nogil:
     """Canonne, Kamath and Steinke's sampler: |z| = u + scale * v, with u below the scale."""
     cdef uint64_t scale = <uint64_t> 1 << settings.shift
-    cdef uint64_t* sizes = space.sizes
+    cdef uint64_t* sizes
     cdef uint8_t* negative = space.negative
     cdef const uint8_t* heads = space.heads
     cdef Py_ssize_t i, tries, kept, done = 0
     cdef int64_t size, sign
     while done < n and not space.stream.error:
         tries = n - done
+        sizes = <uint64_t*> out + done  # results overwrite only sizes that have been read
         draw(&space.stream, tries, sizes)
         for i in range(tries):
             negative[i] = sizes[i] >> 63
@@ -258,7 +275,7 @@ cdef void round_piece(const Settings* settings, Space* space, Py_ssize_t start, 
     cdef const double* rewards = settings.rewards + start
     cdef double low = settings.low, high = settings.high, levels = settings.levels
     cdef double clipped, position, uniform
-    cdef uint64_t* words = space.words
+    cdef uint64_t* words = <uint64_t*> out
     cdef int64_t level
     cdef Py_ssize_t i
     draw(&space.stream, n, words)
@@ -275,7 +292,7 @@ cdef void round_piece(const Settings* settings, Space* space, Py_ssize_t start, 
 cdef void bernoulli_piece(const Settings* settings, Space* space, Py_ssize_t start, Py_ssize_t n,
                           int64_t* out) noexcept nogil:
     cdef uint64_t threshold = settings.threshold
-    cdef uint64_t* words = space.words
+    cdef uint64_t* words = <uint64_t*> out
     cdef Py_ssize_t i
     draw(&space.stream, n, words)
     for i in range(n):
