@@ -11,6 +11,7 @@ cdef struct Basis:
     Py_ssize_t rank, width
     double* scale  # a power of two for each column, or NULL if none is needed
     double* transform  # d by width
+    double cancellation  # how many times that product magnifies the rounding of its terms
 
 # Fill `basis`, in the run's scratch memory, from the rows i with keep[i] set (all if keep is NULL).
 # Return run.status, which is NOT_FINITE if one of those rows has a NaN or an infinity.

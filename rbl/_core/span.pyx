@@ -42,7 +42,7 @@ cdef struct Sweep:
 cdef struct Columns:
     # Combinations of the matrix's columns, one per row. The first `rank` are near orthonormal.
     Py_ssize_t d, count, rank, most
-    double noise
+    double noise, cancellation
     double* combinations
     double* squares  # the squared norm of each column of the matrix
     Py_ssize_t* origin  # the column that each combination began as
@@ -105,7 +105,7 @@ cdef int find_basis(Run* run, const Rows* rows, const unsigned char* keep,
     if keep:
         for i in range(rows.n):
             kept -= not keep[i]
-    basis[0] = Basis(0, 0, NULL, <double*> scratch(run, d * width, sizeof(double)))
+    basis[0] = Basis(0, 0, NULL, <double*> scratch(run, d * width, sizeof(double)), 1)
     if form_gram(run, &sweep) != OK or rescale(run, &sweep, basis) != OK:
         return run.status
     columns = original_columns(run, &sweep, min(d, kept))
@@ -231,7 +231,7 @@ cdef int rescale(Run* run, Sweep* sweep, Basis* basis) noexcept nogil:
 cdef Columns original_columns(Run* run, const Sweep* sweep, Py_ssize_t most) noexcept nogil:
     cdef Py_ssize_t d = sweep.rows.d, j
     cdef Columns columns = Columns(
-        d, d, 0, most, 3 * FLT_EPSILON if sweep.rows.single else 100 * DBL_EPSILON,
+        d, d, 0, most, 3 * FLT_EPSILON if sweep.rows.single else 100 * DBL_EPSILON, 1,
         <double*> scratch(run, d * d, sizeof(double)),
         <double*> scratch(run, d, sizeof(double)),
         <Py_ssize_t*> scratch(run, d, sizeof(Py_ssize_t)),
@@ -272,6 +272,7 @@ cdef double orthogonalize(Run* run, Columns* columns, const double* gram, Py_ssi
             columns.state[pivot] = DROPPED
             continue
         worst, length = max(worst, growth), sqrt(columns.residual[pivot])
+        columns.cancellation = max(columns.cancellation, sqrt(size) / length)
         columns.state[pivot] = TAKEN
         for j in range(d):
             vector[j] /= length
@@ -344,6 +345,7 @@ cdef inline void move(Columns* columns, Py_ssize_t source, Py_ssize_t target) no
 cdef void publish(Run* run, const Columns* columns, Basis* basis) noexcept nogil:
     cdef Py_ssize_t i, k
     basis.rank, basis.width = columns.rank, padded(columns.count)
+    basis.cancellation = columns.cancellation
     for i in range(columns.d):
         if i % 64 == 63 and stopped(run):
             return
