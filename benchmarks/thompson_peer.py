@@ -7,7 +7,7 @@ from bayesianbandits import NormalRegressor
 
 import rbl
 
-SAMPLES_AT_ONCE = 1 << 18
+SAMPLES_AT_ONCE = 1 << 19
 
 
 def batch_sizes(arms, horizon, **options):

@@ -42,7 +42,7 @@ def draw(study: "Study", path: str | os.PathLike[str] | None, title: str) -> Fig
     regret.set_ylabel(f"regret (mean of {seeds} seeds, 95% interval)" if seeds > 1 else "regret")
     arms.set_ylabel("surviving arms")
     arms.set_ylim(0, 1.05 * max(outcome.active.max() for outcome in study.outcomes.values()))
-    arms.yaxis.set_major_locator(MaxNLocator(integer=True))
+    arms.yaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     for axes in (regret, arms):
         axes.set(xscale="log", xlabel="pulls", xlim=(1, max(10, study.pulls[-1])))
         axes.xaxis.set_minor_formatter(NullFormatter())
