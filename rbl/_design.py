@@ -136,7 +136,9 @@ def optimal_design(arms: ArrayLike, *, tol: float = 0.01, backend: str | None = 
     matrix = _arrays.matrix("arms", arms)
     tol = _checks.number("tol", tol, above=0)
     n, d = matrix.shape
-    _resources.require_memory(f"a design on {n:,} arms of {d:,} columns", 16 * n + 48 * d * d)
+    _resources.require_memory(
+        f"a design on {n:,} arms of {d:,} columns", 16 * n + 48 * d * min(d, 2 * n + 32)
+    )
     try:
         weights, support_arms, max_variance = kernels.optimal_design(
             matrix, tol, _resources.thread_count()

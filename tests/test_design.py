@@ -96,6 +96,7 @@ SHAPES = {
     "one column": (gaussian(2000, 1), 1),
     "one row": (gaussian(1, 5), 1),
     "wide": (gaussian(7, 60), 7),
+    "very wide": (gaussian(12, 4) @ gaussian(4, 20_000), 4),
 }
 
 
@@ -236,7 +237,7 @@ def test_a_bad_entry_is_named(entry, backend):
         ([["a"]], 1, TypeError, "arms must hold real numbers"),
         ([[1]], 0, ValueError, "tol must be above 0"),
         ([[1]], np.nan, ValueError, "tol must be finite"),
-        (np.broadcast_to(1.0, (2, 10**7)), 1, MemoryError, "10,000,000 columns"),
+        (np.broadcast_to(1.0, (10**6, 10**6)), 1, MemoryError, "1,000,000 columns"),
     ],
 )
 def test_refusals(arms, tol, error, message, backend):

@@ -49,6 +49,9 @@ CASES = {
     "wide": (gaussian(6, 40), 6, 1e-10),
     "wide and repeated": (np.tile(gaussian(3, 40), (4, 1)), 3, 1e-10),
     "wide, with a poor start": (np.vander(np.linspace(1, 2, 5), 30), 5, 1e-9),
+    "wide and extreme": (gaussian(4, 9) * np.logspace(-280, 280, 9), 4, 1e-10),
+    "wide float32": (np.float32(gaussian(9, 3) @ gaussian(3, 50)), 3, 1e-10),
+    "wide zeros": (np.zeros((2, 9)), 0, 0),
     "one row": (gaussian(1, 4), 1, 1e-15),
     "monomials": (np.vander(np.linspace(0, 1, 200), 14), 14, 1e-6),
 }
@@ -77,6 +80,8 @@ def test_only_kept_rows_count(backend):
     matrix[np.argmin(keep)] = np.nan
     np.testing.assert_allclose(whiten(matrix, backend, keep), whiten(matrix[keep], backend))
     assert whiten(matrix, backend, keep).shape == (5, 4)
+    two = keep & (np.cumsum(keep) <= 2)
+    np.testing.assert_allclose(whiten(matrix, backend, two), whiten(matrix[two], backend))
     assert whiten(matrix, backend, np.zeros(700, bool)).shape == (5, 0)
 
 
@@ -88,9 +93,10 @@ def test_layout_and_threads_change_nothing():
 
 
 @pytest.mark.parametrize("entry", [np.nan, np.inf, -np.inf])
-def test_a_non_finite_entry_is_an_error(entry, backend):
-    matrix = gaussian(300, 4)
-    matrix[150, 2] = entry
+@pytest.mark.parametrize("shape", [(300, 4), (4, 300)])
+def test_a_non_finite_entry_is_an_error(entry, shape, backend):
+    matrix = gaussian(*shape)
+    matrix[3, 2] = entry
     with pytest.raises(FloatingPointError):
         whiten(matrix, backend)
 

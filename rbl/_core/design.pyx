@@ -20,7 +20,8 @@ from rbl._core.design_steps cimport (
     WorkingSet, arrange, empty_set, excess, frank_wolfe, measure, refresh, resize
 )
 from rbl._core.runtime cimport OK, Run, begin, check, finish, parallel_for, scratch, stopped
-from rbl._core.span cimport NOT_FINITE, Basis, find_basis, load_scaled
+from rbl._core.span cimport NOT_FINITE, Basis, find_basis
+from rbl._core.span_columns cimport load_scaled
 
 cdef enum:
     BLOCK = 32  # rows
@@ -36,8 +37,11 @@ cdef struct Search:
     double* weights
     double* scores  # of the last scan
     Py_ssize_t intake  # how many of the best-scoring arms join the working set
+    Py_ssize_t most_intake
+    Py_ssize_t above  # how many scored above the level, at the last choice
     double* heap
     uint64_t random
+    double* largest  # the score, for each worker
     double* buffers  # two blocks for each worker
     # A scan maps each arm by `matrix`, after whitening it if `whiten_first`.
     bint whiten_first
@@ -71,10 +75,14 @@ def optimal_design(arms, double tol, int threads):
 cdef int find_design(Run* run, const Rows* arms, double tol, double* weights,
                      DesignOutcome* outcome) noexcept nogil:
     cdef Search search
+    cdef Py_ssize_t i
     search.arms, search.weights, search.random = arms, weights, 0
     if find_basis(run, arms, NULL, &search.basis) != OK:
         return run.status
-    memset(weights, 0, arms.n * sizeof(double))
+    for i in range(0, arms.n, 65536):
+        if stopped(run):
+            return run.status
+        memset(weights + i, 0, min(65536, arms.n - i) * sizeof(double))
     outcome[0] = DesignOutcome(search.basis.rank, 0, 1, NULL)
     if outcome.rank == 0:
         weights[0] = 1
@@ -95,7 +103,9 @@ cdef int prepare(Run* run, Search* search) noexcept nogil:
         search.intake = n
     else:
         search.scores = <double*> scratch(run, padded(n), sizeof(double))
-        search.heap = <double*> scratch(run, search.intake, sizeof(double))
+        search.most_intake = min(8 * search.intake, n - 1)
+        search.heap = <double*> scratch(run, search.most_intake, sizeof(double))
+        search.largest = <double*> scratch(run, run.threads, sizeof(double))
         search.product = <double*> scratch(run, padded(d) * width, sizeof(double))
     search.buffers = <double*> scratch(run, 2 * run.threads * BLOCK * padded(d), sizeof(double))
     # One product is faster, but it would round ill-conditioned arms unlike the working set does.
@@ -140,6 +150,7 @@ cdef double optimize(Run* run, Search* search, WorkingSet* work, double tol) noe
     """Alternate between the working set and scans. Return the excess over all arms."""
     cdef Polisher polisher = Polisher(0, 0, NULL, NULL, False)
     cdef double goal = max(tol * (1 - TIE), FINEST), aim = max(goal, 0.05), inside, overall
+    cdef double best = INFINITY
     cdef int setbacks = 0
     if search.intake == search.arms.n:
         return improve(run, work, &polisher, goal, COARSE if tol < COARSE else 0)
@@ -152,9 +163,13 @@ cdef double optimize(Run* run, Search* search, WorkingSet* work, double tol) noe
         setbacks += inside > aim or (aim == goal and overall < inside + 1e-13)
         if overall <= max(tol * (1 - TIE / 2), FINEST) or setbacks > 4:
             return overall
-        aim = goal if overall < 0.2 else max(goal, 0.01)
-        if choose(run, search, work, (1 + goal) * work.rank / work.total) != OK:
+        if overall > best / 2:  # arms that left the set are coming back
+            search.intake = min(2 * search.intake, search.most_intake)
+        best = min(best, overall)
+        if choose(run, search, work, (1 + max(goal, inside)) * work.rank / work.total) != OK:
             return NAN
+        # While many arms want in, this set is not the last, and precision on it is wasted.
+        aim = max(goal, overall / 20) if search.above > work.rank else goal
 
 
 cdef double improve(Run* run, WorkingSet* work, Polisher* polisher, double tol,
@@ -170,30 +185,28 @@ cdef double improve(Run* run, WorkingSet* work, Polisher* polisher, double tol,
             best, highest, stalls = min(best, now), max(highest, work.log_det), 0
         else:
             stalls += 1
-        if now <= tol or stalls > 20 or work.rank == 1 and take_longest(work) == 0:
+        if now <= tol or stalls > 20:
             return now
-        if work.rank == 1:
-            continue
         fine |= now <= coarse
-        if not fine:
+        if work.rank == 1:
+            take_longest(work)
+        elif not fine:
             frank_wolfe(run, work, max(tol, coarse) * (1 - 1e-9), steps, steps)
-            continue
-        frank_wolfe(run, work, tol * (1 - 1e-9), steps, 4)
-        if refresh(run, work) and excess(work) > tol:
-            polish(run, work, polisher, tol / 2)
+        else:  # single steps only bring arms in
+            frank_wolfe(run, work, tol * (1 - 1e-9), steps, 16)
+            if refresh(run, work) and excess(work) > tol:
+                polish(run, work, polisher, max(tol / 2, now / 20))
     return NAN
 
 
-cdef bint take_longest(WorkingSet* work) noexcept nogil:
-    """In one dimension, put all weight on the longest arm. Return whether that moved any."""
+cdef void take_longest(WorkingSet* work) noexcept nogil:
+    """In one dimension, put all weight on the longest arm."""
     cdef Py_ssize_t longest = 0, i
     for i in range(work.count):
         if work.variances[i] > work.variances[longest]:
             longest = i
-    cdef bint moved = work.weights[longest] == 0
     memset(work.weights, 0, work.count * sizeof(double))
     work.weights[longest] = 1
-    return moved
 
 
 cdef double scan(Run* run, Search* search, const double* matrix, Py_ssize_t below) noexcept nogil:
@@ -215,18 +228,20 @@ cdef double scan(Run* run, Search* search, const double* matrix, Py_ssize_t belo
                     break
     parallel_for(run, (n - 1) // search.piece_rows + 1, <double> n * (d + 32) * width, score_rows,
                  search)
-    for i in range(n):
-        largest = max(largest, search.scores[i])
+    for i in range(run.threads):
+        largest = max(largest, search.largest[i])
+        search.largest[i] = 0
     return largest
 
 
 cdef void score_rows(void* context, Py_ssize_t piece, int worker) noexcept nogil:
     cdef const Search* search = <Search*> context
     cdef const Rows* arms = search.arms
-    cdef Py_ssize_t full = padded(arms.d), width = search.basis.width, count, depth, stride
+    cdef Py_ssize_t full = padded(arms.d), width = search.basis.width, count, depth, stride, i
     cdef Py_ssize_t row = piece * search.piece_rows, stop = min(row + search.piece_rows, arms.n)
     cdef double* buffer = search.buffers + 2 * worker * BLOCK * full
     cdef const double* block
+    cdef double largest = search.largest[worker]
     cdef bint in_place = not arms.single and arms.column_stride == 8 and not search.basis.scale
     while row < stop:
         count, depth = min(<Py_ssize_t> BLOCK, stop - row), arms.d
@@ -242,7 +257,10 @@ cdef void score_rows(void* context, Py_ssize_t piece, int worker) noexcept nogil
             block, stride, depth = buffer + BLOCK * full, width, search.basis.rank
         mapped_squares(count, block, stride, depth, search.below, search.matrix, width,
                        search.scores + row)
+        for i in range(row, row + count):
+            largest = max(largest, search.scores[i])
         row += count
+    search.largest[worker] = largest
 
 
 cdef int choose(Run* run, Search* search, WorkingSet* work, double level) noexcept nogil:
@@ -273,6 +291,7 @@ cdef Py_ssize_t mark(Run* run, Search* search, double level) noexcept nogil:
     cdef double* heap = search.heap
     cdef double score
     cdef bint chosen
+    cdef uint64_t random = search.random
     memset(heap, 0, size * sizeof(double))
     for i in range(search.arms.n):
         if i % 65536 == 0 and stopped(run):
@@ -283,6 +302,7 @@ cdef Py_ssize_t mark(Run* run, Search* search, double level) noexcept nogil:
             replace_least(heap, size, score)
     for i in range(size):
         ties += heap[i] == heap[0]
+    search.above = above
     cdef uint64_t chance = <uint64_t> (2.0 ** 32 * size / (4 * above + 1))
     for i in range(search.arms.n):
         if i % 65536 == 0 and stopped(run):
@@ -291,12 +311,12 @@ cdef Py_ssize_t mark(Run* run, Search* search, double level) noexcept nogil:
         chosen = score > heap[0] or search.weights[i] > 0
         if not chosen and score == heap[0] and ties > 0:
             chosen, ties = True, ties - 1
-        if not chosen and score > level:  # a fixed congruential sequence: no period of the rows
-            search.random = search.random * 6364136223846793005ULL + 1442695040888963407ULL
-            chosen = search.random >> 32 < chance
-        if chosen:
+        # A fixed congruential sequence, since a stride could match a period of the rows.
+        random = random * 6364136223846793005ULL + 1442695040888963407ULL
+        if chosen or (random >> 32 < chance and score > level):
             search.scores[i] = -1
             count += 1
+    search.random = random
     return count
 
 
@@ -321,7 +341,7 @@ cdef void load(Run* run, const Search* search, WorkingSet* work) noexcept nogil:
         matmul(count, search.arms.d, work.width, search.buffers, full, search.basis.transform,
                work.arms + first * work.width)
         first += count
-    arrange(work)
+    arrange(run, work)
 
 
 cdef void report(WorkingSet* work, double* weights, DesignOutcome* outcome) noexcept nogil:

@@ -25,6 +25,8 @@ RBL_KERNEL void RBL_FN(mapped_squares)(ptrdiff_t m, const double *a, ptrdiff_t l
                                        double *out) {
     for (ptrdiff_t i = 0; i < m; i += TILE_ROWS, a += TILE_ROWS * lda) {
         VEC squares[TILE_ROWS] = {{0}};
+        for (int r = 2 * TILE_ROWS; r < 3 * TILE_ROWS; r++)
+            for (ptrdiff_t k = 0; k < depth; k += 8) __builtin_prefetch(a + r * lda + k, 0, 2);
         for (ptrdiff_t end = width; end > 0; end -= 2 * LANES) {
             ptrdiff_t used = end + below < depth ? end + below : depth;
             if (end == LANES) RBL_FN(add_squares)(1, used, a, lda, b, width, squares);

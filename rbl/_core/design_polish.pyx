@@ -37,6 +37,8 @@ cdef void polish(Run* run, WorkingSet* work, Polisher* polisher, double tol) noe
     cdef double* vectors = support.variances + polisher.capacity
     support.count = 0
     for i in range(work.count):
+        if i % 256 == 255 and stopped(run):
+            return
         if work.weights[i] > 0:
             memcpy(support.arms + support.count * width, work.arms + i * width,
                    width * sizeof(double))
@@ -72,7 +74,7 @@ cdef bint gradient_steps(Run* run, WorkingSet* support, double tol, double* vect
             weights[i], gradient[i] = support.weights[i], slope
         if first == INFINITY:
             first = error
-        if error <= max(tol, 1e-3 * first):
+        if error <= tol:
             return True
         if moved > 0:
             length = min(moved / bent, 1e3)
@@ -81,7 +83,7 @@ cdef bint gradient_steps(Run* run, WorkingSet* support, double tol, double* vect
             if length < 1e-6 or run.status != OK:
                 memcpy(support.weights, weights, size * sizeof(double))
                 return False
-    return error < 0.02 * first
+    return error < first / 50
 
 
 cdef bint try_step(Run* run, WorkingSet* support, const double* weights, const double* gradient,

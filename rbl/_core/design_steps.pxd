@@ -22,7 +22,7 @@ cdef WorkingSet empty_set(Run* run, Py_ssize_t rank) noexcept nogil
 
 # Give the set `count` arms. The caller then fills rows, arms and weights, and calls arrange().
 cdef int resize(Run* run, WorkingSet* work, Py_ssize_t count) noexcept nogil
-cdef void arrange(WorkingSet* work) noexcept nogil
+cdef void arrange(Run* run, WorkingSet* work) noexcept nogil
 
 # Compute total, log_det and root from the weights. Return whether M is positive definite.
 cdef bint factor_design(Run* run, WorkingSet* work) noexcept nogil

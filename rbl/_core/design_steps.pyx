@@ -38,12 +38,14 @@ cdef int resize(Run* run, WorkingSet* work, Py_ssize_t count) noexcept nogil:
     return run.status
 
 
-cdef void arrange(WorkingSet* work) noexcept nogil:
+cdef void arrange(Run* run, WorkingSet* work) noexcept nogil:
     cdef Py_ssize_t i, end = (work.count + TILE - 1) // TILE * TILE
     for i in range(work.count, end):
         memset(work.arms + i * work.width, 0, work.width * sizeof(double))
         work.weights[i] = work.variances[i] = 0
     for i in range(end // TILE):
+        if stopped(run):
+            return
         transpose(TILE, work.rank, work.arms + i * TILE * work.width, work.width,
                   work.tiles + i * TILE * work.rank, TILE)
 

@@ -17,7 +17,3 @@ cdef struct Basis:
 # Return run.status, which is NOT_FINITE if one of those rows has a NaN or an infinity.
 cdef int find_basis(Run* run, const Rows* rows, const unsigned char* keep,
                     Basis* basis) noexcept nogil
-
-# out[:count, :d] = rows[start:start + count] * scale, where out has `width` columns.
-cdef void load_scaled(const Rows* rows, Py_ssize_t start, Py_ssize_t count, const double* scale,
-                      double* out, Py_ssize_t width) noexcept nogil

@@ -10,13 +10,12 @@ import numpy as np
 from rbl._resources import require_memory
 
 from libc.float cimport DBL_EPSILON, DBL_MAX, FLT_EPSILON
-from libc.math cimport fabs, frexp, ldexp, sqrt
+from libc.math cimport fabs, sqrt
 from libc.string cimport memcpy, memset
 
-from rbl._core.dense cimport (
-    Rows, axpy, dot, gram_add, load_rows, matmul, matvec, padded, rows_of
-)
+from rbl._core.dense cimport Rows, axpy, dot, gram_add, matmul, matvec, padded, rows_of
 from rbl._core.runtime cimport OK, Run, begin, check, finish, parallel_for, scratch, stopped
+from rbl._core.span_columns cimport Shortlist, column_scales, load_scaled, shortlist
 
 cdef enum:
     MAX_SLOTS = 16
@@ -69,7 +68,8 @@ def whiten(matrix, keep, int threads):
             raise ValueError(f"keep has {flags.shape[0]} entries for {rows.n} rows")
         if rows.n:
             chosen = &flags[0]
-    require_memory(f"a matrix with {rows.d:,} columns", 48.0 * rows.d * rows.d)
+    require_memory(f"a matrix of {rows.n:,} rows and {rows.d:,} columns",
+                   48.0 * rows.d * min(rows.d, 2 * rows.n))
     cdef Run run = begin(threads, True)
     try:
         with nogil:
@@ -98,17 +98,44 @@ cdef object as_array(const Basis* basis, Py_ssize_t d):
 
 cdef int find_basis(Run* run, const Rows* rows, const unsigned char* keep,
                     Basis* basis) noexcept nogil:
-    cdef Py_ssize_t d = rows.d, width = padded(d), kept = rows.n, i, attempt
-    cdef Sweep sweep = plan_sweep(run, rows, keep)
-    cdef Columns columns
-    cdef double growth
+    cdef Py_ssize_t kept = rows.n, i
+    cdef double noise = 3 * FLT_EPSILON if rows.single else 100 * DBL_EPSILON
     if keep:
         for i in range(rows.n):
             kept -= not keep[i]
+    if rows.d > 2 * kept:
+        return wide_basis(run, rows, keep, kept, noise, basis)
+    return gram_basis(run, rows, keep, kept, noise, basis)
+
+
+cdef int wide_basis(Run* run, const Rows* rows, const unsigned char* keep, Py_ssize_t kept,
+                    double noise, Basis* basis) noexcept nogil:
+    """Avoid a d-by-d matrix, by working on the few columns that can be pivots."""
+    cdef Shortlist chosen = shortlist(run, rows, keep, kept, PIVOT_SHARE)
+    cdef Basis small
+    cdef Py_ssize_t k
+    if run.status != OK or gram_basis(run, &chosen.rows, NULL, kept, noise, &small) != OK:
+        return run.status
+    basis[0] = Basis(small.rank, small.width, chosen.scale,
+                     <double*> scratch(run, rows.d * small.width, sizeof(double)),
+                     small.cancellation)
+    if run.status == OK:
+        for k in range(chosen.rows.d):
+            memcpy(basis.transform + chosen.origin[k] * small.width,
+                   small.transform + k * small.width, small.width * sizeof(double))
+    return run.status
+
+
+cdef int gram_basis(Run* run, const Rows* rows, const unsigned char* keep, Py_ssize_t kept,
+                    double noise, Basis* basis) noexcept nogil:
+    cdef Py_ssize_t d = rows.d, width = padded(d), attempt
+    cdef Sweep sweep = plan_sweep(run, rows, keep)
+    cdef Columns columns
+    cdef double growth
     basis[0] = Basis(0, 0, NULL, <double*> scratch(run, d * width, sizeof(double)), 1)
     if form_gram(run, &sweep) != OK or rescale(run, &sweep, basis) != OK:
         return run.status
-    columns = original_columns(run, &sweep, min(d, kept))
+    columns = original_columns(run, &sweep, min(d, kept), noise)
     for attempt in range(MAX_PASSES):
         if run.status != OK:
             break
@@ -123,16 +150,6 @@ cdef int find_basis(Run* run, const Rows* rows, const unsigned char* keep,
         sweep.transform, sweep.width = basis.transform, basis.width
         form_gram(run, &sweep)
     return run.status
-
-
-cdef void load_scaled(const Rows* rows, Py_ssize_t start, Py_ssize_t count, const double* scale,
-                      double* out, Py_ssize_t width) noexcept nogil:
-    cdef Py_ssize_t i, j
-    load_rows(rows, start, count, NULL, out, width)
-    if scale:
-        for i in range(count):
-            for j in range(rows.d):
-                out[i * width + j] *= scale[j]
 
 
 cdef Sweep plan_sweep(Run* run, const Rows* rows, const unsigned char* keep) noexcept nogil:
@@ -195,43 +212,21 @@ cdef inline Py_ssize_t end_of_kept(const unsigned char* keep, Py_ssize_t row,
 
 cdef int rescale(Run* run, Sweep* sweep, Basis* basis) noexcept nogil:
     """If squares overflowed or underflowed, scale the columns and form the Gram matrix again."""
-    cdef Py_ssize_t d = sweep.rows.d, i, j
-    cdef double* row = sweep.buffers
+    cdef Py_ssize_t j
     cdef bint in_range = True
-    cdef int exponent
-    for j in range(d):
+    for j in range(sweep.rows.d):
         in_range &= 1e-200 < sweep.grams[j * sweep.width + j] < 1e200
     if in_range:
         return OK
-    cdef double* peaks = <double*> scratch(run, d, sizeof(double))
-    for i in range(sweep.rows.n):
-        if i % 256 == 0 and stopped(run):
-            break
-        if sweep.keep == NULL or sweep.keep[i]:
-            load_rows(sweep.rows, i, 1, NULL, row, sweep.width)
-            for j in range(d):
-                if not fabs(row[j]) <= peaks[j]:
-                    peaks[j] = fabs(row[j])
-                    if not peaks[j] <= DBL_MAX:
-                        run.status = NOT_FINITE
-                        return run.status
-    if run.status != OK:
-        return run.status
-    in_range = True
-    for j in range(d):
-        in_range &= peaks[j] == 0 or 1e-100 < peaks[j] < 1e100
-        frexp(peaks[j], &exponent)
-        peaks[j] = ldexp(1, max(-1020, min(-exponent, 1020)))
-    if in_range:
-        return OK
-    sweep.scale = basis.scale = peaks
-    return form_gram(run, sweep)
+    sweep.scale = basis.scale = column_scales(run, sweep.rows, sweep.keep)
+    return form_gram(run, sweep) if basis.scale else run.status
 
 
-cdef Columns original_columns(Run* run, const Sweep* sweep, Py_ssize_t most) noexcept nogil:
+cdef Columns original_columns(Run* run, const Sweep* sweep, Py_ssize_t most,
+                              double noise) noexcept nogil:
     cdef Py_ssize_t d = sweep.rows.d, j
     cdef Columns columns = Columns(
-        d, d, 0, most, 3 * FLT_EPSILON if sweep.rows.single else 100 * DBL_EPSILON, 1,
+        d, d, 0, most, noise, 1,
         <double*> scratch(run, d * d, sizeof(double)),
         <double*> scratch(run, d, sizeof(double)),
         <Py_ssize_t*> scratch(run, d, sizeof(Py_ssize_t)),

@@ -32,23 +32,27 @@ def orthonormalize(matrix: Matrix) -> tuple[Floats, Floats, Floats]:
     scaled = matrix / peaks
     norms = np.linalg.norm(scaled, axis=0)
     norms[norms == 0] = 1
-    residuals, combinations = scaled / norms, np.eye(d)
-    transform = np.empty((d, 0))
-    while transform.shape[1] < min(n, d):
+    # Residual j is column j plus coefficients[k, j] times the column of each pivot k.
+    residuals, coefficients = scaled / norms, np.zeros((min(n, d), d))
+    transform = np.zeros((d, min(n, d)))
+    pivots: list[int] = []
+    for k in range(min(n, d)):
         # A residual no larger than the rounding of its terms is no new direction.
         lengths = np.linalg.norm(residuals, axis=0)
-        lengths[lengths <= noise * np.linalg.norm(combinations, axis=0)] = 0
+        lengths[lengths <= noise * np.sqrt(1 + np.sum(coefficients**2, axis=0))] = 0
         if not lengths.any():
             break
-        pivot = np.argmax(lengths**2 >= PIVOT_SHARE * lengths.max() ** 2)
+        pivot = int(np.argmax(lengths**2 >= PIVOT_SHARE * lengths.max() ** 2))
+        pivots.append(pivot)
         direction = residuals[:, pivot] / lengths[pivot]
-        combination = combinations[:, pivot] / lengths[pivot]
-        transform = np.column_stack([transform, combination / norms])
+        combination = np.append(coefficients[:k, pivot], 1) / lengths[pivot]
+        transform[pivots, k] = combination / norms[pivots]
         for _ in range(2):
             overlaps = direction @ residuals
             residuals -= np.outer(direction, overlaps)
-            combinations -= np.outer(combination, overlaps)
+            coefficients[: k + 1] -= np.outer(combination, overlaps)
         residuals[:, pivot] = 0
+    transform = transform[:, : len(pivots)]
     # Cancellation leaves late columns slightly oblique to early ones.
     basis = scaled @ transform
     polish = np.linalg.inv(np.linalg.cholesky(basis.T @ basis).T)
