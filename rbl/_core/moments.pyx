@@ -1,0 +1,221 @@
+"""Passes over whitened rows: projections, leverages and weighted second moments."""
+
+import numpy as np
+
+from libc.float cimport DBL_MIN
+from libc.math cimport fabs, sqrt
+from libc.string cimport memset
+
+from rbl._core.dense cimport axpy, dot, gram_add, load_rows, matmul, matvec, padded, rows_of
+from rbl._core.runtime cimport OK, begin, check, finish, parallel_for, scratch, stopped
+
+cdef enum:
+    BLOCK = 64
+    SLOTS = 8  # partial sums are per slot, not per thread, so threads do not change results
+
+cdef struct Pass:
+    Whitened* z
+    Py_ssize_t first_piece
+    const double* weights
+    const double* pull
+    double* out
+
+
+cdef inline Py_ssize_t block_size(const Whitened* z) noexcept nogil:
+    return BLOCK * (z.rows.d + z.width)
+
+
+cdef inline Py_ssize_t slot_size(const Whitened* z) noexcept nogil:
+    # Room for two Gram matrices and a gradient, or for one value per column.
+    return padded(max((2 * z.width + 1) * z.width, z.rows.d))
+
+
+cdef inline Py_ssize_t slot_count(const Whitened* z) noexcept nogil:
+    return min(z.pieces, <Py_ssize_t> SLOTS)
+
+
+cdef Whitened whitened(Run* run, const Rows* rows, const double* basis,
+                       Py_ssize_t rank) noexcept nogil:
+    cdef Whitened z
+    cdef Py_ssize_t j
+    z.run, z.rows, z.rank, z.width = run, rows[0], rank, padded(rank)
+    z.piece_rows = min(max(rows.n // SLOTS + 1, 512), 200000000 // (rows.d * z.width) + BLOCK)
+    z.pieces = (rows.n + z.piece_rows - 1) // z.piece_rows
+    z.basis = <double*> scratch(run, rows.d * z.width, 8)
+    z.coef = <double*> scratch(run, rows.d, 8)
+    z.blocks = <double*> scratch(run, run.threads * block_size(&z), 8)
+    z.sums = <double*> scratch(run, slot_count(&z) * slot_size(&z), 8)
+    z.factor = <double*> scratch(run, z.width * z.width, 8)
+    if run.status == OK:
+        for j in range(rows.d):
+            axpy(rank, 1, basis + j * rank, z.basis + j * z.width)
+    return z
+
+
+cdef void in_waves(Pass* work, double flops,
+                   void (*task)(void*, Py_ssize_t, int) noexcept nogil) noexcept nogil:
+    """Run every piece, SLOTS at a time, so that a task's piece number is its slot."""
+    cdef Whitened* z = work.z
+    cdef Py_ssize_t count
+    memset(z.sums, 0, slot_count(z) * slot_size(z) * 8)
+    work.first_piece = 0
+    while work.first_piece < z.pieces:
+        count = min(z.pieces - work.first_piece, <Py_ssize_t> SLOTS)
+        parallel_for(z.run, count, flops * count / z.pieces, task, work)
+        work.first_piece += count
+
+
+cdef void project_piece(void* context, Py_ssize_t piece, int worker) noexcept nogil:
+    cdef Pass* work = <Pass*> context
+    cdef Whitened* z = work.z
+    cdef Py_ssize_t d = z.rows.d, at = piece * z.piece_rows, count
+    cdef Py_ssize_t end = min(at + z.piece_rows, z.rows.n)
+    cdef double* block = z.blocks + worker * block_size(z)
+    if not z.rows.single and z.rows.column_stride == 8:
+        matvec(end - at, d, <const double*> (z.rows.data + at * z.rows.row_stride),
+               z.rows.row_stride // 8, z.coef, work.out + at)
+        return
+    while at < end:
+        count = min(end - at, <Py_ssize_t> BLOCK)
+        load_rows(&z.rows, at, count, NULL, block, d)
+        matvec(count, d, block, d, z.coef, work.out + at)
+        at += count
+
+
+cdef void project(Whitened* z, const double* theta, double* out) noexcept nogil:
+    cdef Pass work = Pass(z, 0, NULL, NULL, out)
+    matvec(z.rows.d, z.rank, z.basis, z.width, theta, z.coef)
+    # Memory-bound: an entry takes as long as about 20 flops.
+    parallel_for(z.run, z.pieces, 20.0 * z.rows.n * z.rows.d, project_piece, &work)
+
+
+cdef void moments_piece(void* context, Py_ssize_t slot, int worker) noexcept nogil:
+    cdef Pass* work = <Pass*> context
+    cdef Whitened* z = work.z
+    cdef Py_ssize_t d = z.rows.d, width = z.width, first = (work.first_piece + slot) * z.piece_rows
+    cdef Py_ssize_t end = min(first + z.piece_rows, z.rows.n), at, count, i, j, negative
+    cdef Py_ssize_t members[BLOCK]
+    cdef double* white = z.blocks + worker * block_size(z)
+    cdef double* block = white + BLOCK * width
+    cdef double* sums = z.sums + slot * slot_size(z)
+    cdef double root
+    for negative in range(2):
+        at = first
+        while at < end:
+            count = 0
+            while at < end and count < BLOCK:
+                members[count] = at
+                if negative:
+                    count += work.weights[at] < 0
+                else:
+                    count += work.weights[at] > 0 or (
+                        work.pull != NULL and work.weights[at] == 0 and work.pull[at] != 0)
+                at += 1
+            if count and members[count - 1] - members[0] == count - 1:
+                load_rows(&z.rows, members[0], count, NULL, block, d)
+            else:
+                for i in range(count):
+                    load_rows(&z.rows, members[i], 1, NULL, block + i * d, d)
+            matmul(count, d, width, block, d, z.basis, white)
+            for i in range(count):
+                if work.pull != NULL:
+                    axpy(width, work.pull[members[i]], white + i * width, sums + 2 * width * width)
+                root = fabs(work.weights[members[i]])
+                if root != 1:
+                    root = sqrt(root)
+                    for j in range(width):
+                        white[i * width + j] *= root
+            gram_add(count, width, white, sums + negative * width * width)
+
+
+cdef void add_moments(Whitened* z, const double* weights, const double* pull, double* gram,
+                      double* gradient) noexcept nogil:
+    cdef Pass work = Pass(z, 0, weights, pull, NULL)
+    cdef Py_ssize_t width = z.width, used = 0, slot, i, j
+    cdef double* sums
+    for i in range(z.rows.n):
+        used += weights[i] != 0
+    in_waves(&work, used * (3.0 * z.rows.d * width + 1000) + 50.0 * z.rows.n, moments_piece)
+    for slot in range(slot_count(z)):
+        sums = z.sums + slot * slot_size(z)
+        for i in range(z.rank):
+            for j in range(i, z.rank):
+                gram[i * width + j] += sums[i * width + j] - sums[(width + i) * width + j]
+        if pull != NULL:
+            axpy(z.rank, 1, sums + 2 * width * width, gradient)
+    for i in range(z.rank):
+        for j in range(i):
+            gram[i * width + j] = gram[j * width + i]
+
+
+cdef bint is_definite(Whitened* z, const double* gram, double sign, double ridge) noexcept nogil:
+    cdef Py_ssize_t width = z.width, i, j
+    cdef double* row
+    cdef double pivot
+    for i in range(z.rank):
+        row = z.factor + i * width
+        for j in range(i):
+            row[j] = ((sign * gram[i * width + j] - dot(j, row, z.factor + j * width))
+                      / z.factor[j * width + j])
+        pivot = sign * gram[i * width + i] + ridge - dot(i, row, row)
+        if not pivot > 0 or (i > 100 and stopped(z.run)):
+            return False
+        row[i] = sqrt(pivot)
+    return True
+
+
+cdef void solve(Whitened* z, const double* gram, double* gradient) noexcept nogil:
+    cdef Py_ssize_t width = z.width, i
+    cdef double ridge = DBL_MIN
+    for i in range(z.rank):
+        ridge += 1e-13 * fabs(gram[i * width + i])
+    while not is_definite(z, gram, 1, ridge):  # rounding can leave a lost direction below zero
+        ridge *= 100
+        if z.run.status != OK or not ridge < 1e300:
+            memset(gradient, 0, z.rank * 8)
+            return
+    for i in range(z.rank):
+        gradient[i] = ((gradient[i] - dot(i, z.factor + i * width, gradient))
+                       / z.factor[i * width + i])
+    for i in range(z.rank - 1, -1, -1):
+        gradient[i] /= z.factor[i * width + i]
+        axpy(i, -gradient[i], z.factor + i * width, gradient)
+
+
+cdef void leverage_piece(void* context, Py_ssize_t slot, int worker) noexcept nogil:
+    cdef Pass* work = <Pass*> context
+    cdef Whitened* z = work.z
+    cdef Py_ssize_t d = z.rows.d, width = z.width, at = (work.first_piece + slot) * z.piece_rows
+    cdef Py_ssize_t end = min(at + z.piece_rows, z.rows.n), count, i, j
+    cdef double* white = z.blocks + worker * block_size(z)
+    cdef double* block = white + BLOCK * width
+    cdef double* largest = z.sums + slot * slot_size(z)
+    while at < end:
+        count = min(end - at, <Py_ssize_t> BLOCK)
+        load_rows(&z.rows, at, count, NULL, block, d)
+        matmul(count, d, width, block, d, z.basis, white)
+        for i in range(count):
+            work.out[at + i] = dot(width, white + i * width, white + i * width)
+            for j in range(d):
+                largest[j] = max(largest[j], fabs(block[i * d + j]))
+        at += count
+
+
+def leverages(rows, const double[:, ::1] basis not None, int threads):
+    """Return each whitened row's squared norm, and each column's largest magnitude."""
+    cdef Rows view = rows_of(rows)
+    leverage, largest = np.empty(view.n), np.zeros(view.d)
+    cdef double[::1] out = leverage, column = largest
+    cdef Run run = begin(threads, True)
+    cdef Whitened z
+    cdef Pass work = Pass(&z, 0, NULL, NULL, &out[0])
+    cdef Py_ssize_t slot, j
+    with nogil:
+        z = whitened(&run, &view, &basis[0, 0], basis.shape[1])
+        if run.status == OK:
+            in_waves(&work, view.n * (2.0 * view.d * z.width + 500), leverage_piece)
+            for slot in range(slot_count(&z)):
+                for j in range(view.d):
+                    column[j] = max(column[j], z.sums[slot * slot_size(&z) + j])
+    check(finish(&run))
+    return leverage, largest

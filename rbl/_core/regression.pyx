@@ -1,0 +1,382 @@
+"""The regression filter, on groups of reports that share a row.
+
+A group's reports are sorted, so those that it keeps are a window of them, and its worst is at one
+end. A test of the filter needs only each group's count and sum of squares.
+"""
+
+import numpy as np
+
+from libc.math cimport M_PI, erf, exp, fabs, sqrt
+from libc.stdint cimport int64_t
+from libc.string cimport memcpy, memset
+from scipy.linalg.cython_lapack cimport dsyevr
+
+from rbl._core.dense cimport Rows, axpy, rows_of
+from rbl._core.moments cimport Whitened, add_moments, is_definite, project, solve, whitened
+from rbl._core.ranking cimport Entry, bits_of, heapify, kth_smallest, sift_down
+from rbl._core.runtime cimport OK, Run, begin, check, finish, scratch, stopped
+
+cdef enum:
+    MAX_REFITS = 40
+    OCTAVES = 64
+
+cdef double POOLED_Z = 2.0
+cdef double SPECTRAL_Z = 1.5
+
+cdef struct Window:
+    int64_t low, high
+
+cdef struct Filter:
+    Whitened z
+    Py_ssize_t groups, n, fewest
+    const double* values
+    const int64_t* starts
+    const double* leverage
+    double sigma, inverse  # the noise level and 1 / sigma
+    Py_ssize_t kept
+    double sum_squares, sum_fourths  # of the kept residuals over sigma
+    # Per report:
+    double* size
+    double* work
+    # Per group:
+    Window* window
+    Window* fitted_window  # what the last refit used
+    double* fitted
+    double* squares
+    double* weights
+    double* pull
+    double* along
+    Entry* heap
+    # Per direction:
+    double* gram
+    double* excess
+    double* vector
+    double* lapack
+
+
+cdef inline double square(const Filter* f, double size) noexcept nogil:
+    size = min(size * f.inverse, 2147483648.0)
+    return size * size
+
+
+cdef inline Py_ssize_t octave_of(double square) noexcept nogil:
+    return max(<Py_ssize_t> (bits_of(square) >> 52) - 1022, 0) & (OCTAVES - 1)
+
+
+cdef inline double worst_square(const Filter* f, Py_ssize_t group) noexcept nogil:
+    return square(f, max(f.size[f.window[group].low], f.size[f.window[group].high - 1]))
+
+
+cdef inline double remove_worst(Filter* f, Py_ssize_t group) noexcept nogil:
+    """Narrow a group's window by one report, and return that report's square."""
+    cdef Window* window = &f.window[group]
+    cdef double value = worst_square(f, group)
+    if f.size[window.low] > f.size[window.high - 1]:
+        window.low += 1
+    else:
+        window.high -= 1
+    f.kept -= 1
+    f.squares[group] -= value
+    f.sum_squares -= value
+    f.sum_fourths -= value * value
+    return value
+
+
+cdef double core_scale(Filter* f) noexcept nogil:
+    """The standard deviation of a Gaussian that matches the residuals near zero."""
+    cdef Py_ssize_t n = f.n, rank = f.z.rank, i
+    cdef double middle = kth_smallest(f.size, n, min((n + rank) // 2, n - 1), f.work)
+    cdef double window = 2 + 8 / sqrt(max(n - rank, 1))
+    cdef double shrink = 1 - window * sqrt(2 / M_PI) * exp(-window**2 / 2) / erf(window / sqrt(2))
+    cdef double scale = 1 / 0.6745, before, edge, total, unit  # in units of `middle`
+    cdef Py_ssize_t inside
+    if middle < 1e-300:
+        return 0
+    unit = 1 / middle
+    for _ in range(30):
+        edge, total, inside = max(window * scale, 1) * middle, 0, 0
+        for i in range(n):
+            before = min(f.size[i], edge) * unit
+            total += before * before
+            inside += f.size[i] <= edge
+        total -= (n - inside) * (edge * unit) ** 2
+        before, scale = scale, sqrt(max(total, 0) / (max(inside - rank, 1) * shrink))
+        if fabs(scale - before) <= 1e-3 * before or stopped(f.z.run):
+            break
+    return scale * middle
+
+
+cdef Py_ssize_t admitted_octaves(Filter* f, double edge) noexcept nogil:
+    """Admit octaves of squares from the inside out, while the variance test holds.
+
+    From the outside in, a few huge residuals would widen their own error bar and stay.
+    """
+    cdef double count[OCTAVES]
+    cdef double squares[OCTAVES]
+    cdef double fourths[OCTAVES]
+    cdef double value, inner = 0, excess = 0, spread = 0
+    cdef Py_ssize_t i, octave
+    for octave in range(OCTAVES):
+        count[octave] = squares[octave] = fourths[octave] = 0
+    for i in range(f.n):
+        if f.size[i] <= edge:
+            value = square(f, f.size[i])
+            octave = octave_of(value)
+            count[octave] += 1
+            squares[octave] += value
+            fourths[octave] += value * value
+    for octave in range(OCTAVES):
+        if count[octave] == 0:
+            continue
+        value = squares[octave] / count[octave]
+        if inner >= f.fewest and excess + value - 1 > POOLED_Z * sqrt(spread):
+            return octave
+        inner += count[octave]
+        excess += squares[octave] - count[octave]
+        spread += fourths[octave]
+        if inner >= f.fewest and excess > POOLED_Z * sqrt(spread):
+            return octave + 1
+    return OCTAVES
+
+
+cdef inline Py_ssize_t requeue(Filter* f, Py_ssize_t size, double factor,
+                               double offset) noexcept nogil:
+    """Rescore the heap's top group after a removal, and return the heap's new size."""
+    cdef Py_ssize_t group = f.heap[0].index
+    if f.window[group].low < f.window[group].high:
+        f.heap[0].score = factor * (worst_square(f, group) - offset)
+    else:
+        size -= 1
+        f.heap[0] = f.heap[size]
+    sift_down(f.heap, size, 0)
+    return size
+
+
+cdef inline bint pooled_fails(const Filter* f) noexcept nogil:
+    return f.kept > f.fewest and f.sum_squares - f.kept > POOLED_Z * sqrt(max(f.sum_fourths, 0))
+
+
+cdef void trim_pooled(Filter* f, double edge) noexcept nogil:
+    """Keep residuals up to `edge`, less the largest until their mean square is about 1."""
+    cdef Py_ssize_t octaves = admitted_octaves(f, edge), group, low, high, i, size = 0, kept = 0
+    cdef double value, total, squares = 0, fourths = 0
+    for group in range(f.groups):
+        low, high, total = f.starts[group], f.starts[group + 1], 0
+        while low < high and not (
+                f.size[low] <= edge and octave_of(square(f, f.size[low])) < octaves):
+            low += 1
+        while low + 1 < high and not (
+                f.size[high - 1] <= edge and octave_of(square(f, f.size[high - 1])) < octaves):
+            high -= 1
+        for i in range(low, high):
+            value = square(f, f.size[i])
+            total += value
+            fourths += value * value
+        f.window[group] = Window(low, high)
+        f.squares[group] = total
+        squares += total
+        kept += high - low
+    f.kept, f.sum_squares, f.sum_fourths = kept, squares, fourths
+    if not pooled_fails(f) or stopped(f.z.run):
+        return
+    for group in range(f.groups):
+        if f.window[group].low < f.window[group].high:
+            f.heap[size] = Entry(worst_square(f, group), group)
+            size += f.heap[size].score > 1
+    heapify(f.heap, size)
+    while size and pooled_fails(f) and not (f.kept % 4096 == 0 and stopped(f.z.run)):
+        remove_worst(f, f.heap[0].index)
+        size = requeue(f, size, 1, 0)
+
+
+cdef inline double allowance(const Filter* f, Py_ssize_t group, double kurtosis) noexcept nogil:
+    cdef double root = 1 + SPECTRAL_Z * sqrt(kurtosis * f.leverage[group])
+    return root * root
+
+
+cdef void top_direction(Filter* f) noexcept nogil:
+    """vector = np.linalg.eigh(excess)[1][:, -1]"""
+    cdef int rank = f.z.rank, width = f.z.width, size = 26 * rank, found, info
+    cdef int support[2]
+    cdef double zero = 0
+    memcpy(f.z.factor, f.excess, f.z.width * f.z.width * 8)
+    dsyevr("V", "I", "U", &rank, f.z.factor, &width, &zero, &zero, &rank, &rank, &zero, &found,
+           f.lapack, f.vector, &width, support, f.lapack + rank, &size,
+           <int*> (f.lapack + 27 * rank), &size, &info)
+
+
+cdef void trim_directions(Filter* f) noexcept nogil:
+    """Remove reports while `sum z z' (square - allowance)` has a positive eigenvalue."""
+    cdef double kurtosis = max(3.0, f.sum_fourths / f.kept), total, target, value
+    cdef Py_ssize_t group, count, size
+    memset(f.excess, 0, f.z.width * f.z.width * 8)
+    for group in range(f.groups):
+        count = f.window[group].high - f.window[group].low
+        f.weights[group] = f.squares[group] - count * allowance(f, group, kurtosis)
+    for _ in range(20 + 4 * f.z.rank):
+        add_moments(&f.z, f.weights, NULL, f.excess, NULL)
+        if f.kept <= f.fewest or is_definite(&f.z, f.excess, -1, 1e-6) or stopped(f.z.run):
+            return
+        top_direction(f)
+        project(&f.z, f.vector, f.along)
+        total, size = 0, 0
+        for group in range(f.groups):
+            f.weights[group] = 0  # from here on, the change to `excess`
+            count = f.window[group].high - f.window[group].low
+            if count:
+                # Trimming to half the allowance leaves room, so that nearby directions pass too.
+                target = (1 + allowance(f, group, kurtosis)) / 2
+                f.along[group] *= f.along[group]
+                total += f.along[group] * (f.squares[group] - count * target)
+                f.heap[size] = Entry(f.along[group] * (worst_square(f, group) - target), group)
+                size += f.heap[size].score > 0
+        heapify(f.heap, size)
+        while size and total > 0 and f.kept > f.fewest:
+            if f.kept % 4096 == 0 and stopped(f.z.run):
+                return
+            group = f.heap[0].index
+            total -= f.heap[0].score
+            value = allowance(f, group, kurtosis)
+            f.weights[group] -= remove_worst(f, group) - value
+            size = requeue(f, size, f.along[group], (1 + value) / 2)
+
+
+cdef inline double residual_sum(const Filter* f, Py_ssize_t group, Window window) noexcept nogil:
+    cdef double total = 0
+    cdef Py_ssize_t i
+    for i in range(window.low, window.high):
+        total += f.values[i] - f.fitted[group]
+    return total
+
+
+cdef bint refit(Filter* f, double* theta, bint afresh, double tolerance) noexcept nogil:
+    """Move theta to the least-squares fit of the kept reports; return whether it barely moved.
+
+    The last refit left no gradient, so unless `afresh` only rows whose window moved are read.
+    """
+    cdef Py_ssize_t group, i
+    cdef Window now, before = Window(0, 0)
+    cdef double moved = 0
+    if afresh:
+        memset(f.gram, 0, f.z.width * f.z.width * 8)
+    for group in range(f.groups):
+        now = f.window[group]
+        if not afresh:
+            before = f.fitted_window[group]
+        f.fitted_window[group] = now
+        if now.low == before.low and now.high == before.high:
+            f.weights[group] = f.pull[group] = 0
+        else:
+            f.weights[group] = (now.high - now.low) - (before.high - before.low)
+            f.pull[group] = residual_sum(f, group, now) - residual_sum(f, group, before)
+    memset(f.vector, 0, f.z.width * 8)
+    add_moments(&f.z, f.weights, f.pull, f.gram, f.vector)
+    solve(&f.z, f.gram, f.vector)
+    axpy(f.z.rank, 1, f.vector, theta)
+    for i in range(f.z.rank):
+        moved += (f.vector[i] / tolerance) ** 2
+    return moved <= f.z.rank
+
+
+cdef double majority_size(Filter* f, Py_ssize_t most, double enough) noexcept nogil:
+    """The largest residual left after `most` removals, or 0 if it is at most `enough`."""
+    cdef Py_ssize_t i, beyond = 0
+    for i in range(f.n):
+        beyond += not f.size[i] <= enough
+    return kth_smallest(f.size, f.n, f.n - most - 1, f.work) if beyond > most else 0
+
+
+cdef void alternate(Filter* f, const double* rounding, double* theta, double scale, double limit,
+                    Py_ssize_t most) noexcept nogil:
+    cdef Py_ssize_t group, i, turn, pooled
+    cdef double resolution, sigma, majority, edge, afresh_at = 0
+    cdef bint spectral = False, settled, afresh
+    for turn in range(MAX_REFITS):
+        project(&f.z, theta, f.fitted)
+        if stopped(f.z.run):
+            return
+        resolution = 0
+        for i in range(f.z.rows.d):
+            resolution += rounding[i] * fabs(f.z.coef[i])
+        for group in range(f.groups):
+            for i in range(f.starts[group], f.starts[group + 1]):
+                f.size[i] = fabs(f.values[i] - f.fitted[group])
+        sigma = max(core_scale(f) if scale < 0 else scale, resolution, 1e-300)
+        majority = majority_size(f, most, min(limit, 16) * sigma)
+        sigma = max(sigma, majority / 16)
+        edge = max(limit * sigma, majority)
+        if scale < 0:
+            sigma *= 1 + 2.5 / sqrt(max(f.n - f.z.rank, 1))
+        f.sigma, f.inverse = sigma, 1 / sigma
+        if stopped(f.z.run):
+            return
+        trim_pooled(f, edge)
+        pooled = f.kept
+        if spectral:
+            trim_directions(f)
+        # Updates carry rounding error in proportion to the residuals of the last full pass.
+        afresh = turn == 0 or sigma < 1e-3 * afresh_at or f.groups < 1000
+        if afresh:
+            afresh_at = sigma
+        if stopped(f.z.run):
+            return
+        settled = refit(f, theta, afresh, 0.05 * sigma + resolution * sqrt(f.n))
+        settled |= turn == MAX_REFITS // 2
+        if settled and not spectral:
+            spectral = True
+            trim_directions(f)
+            settled = f.kept == pooled
+        if settled:
+            return
+
+
+def filter_fit(rows, const double[:, ::1] basis not None, const double[::1] values not None,
+               const int64_t[::1] starts not None, const double[::1] leverage not None,
+               const double[::1] rounding not None, start, double scale, double limit,
+               Py_ssize_t budget, Py_ssize_t most, int threads):
+    """Alternate between filtering residuals and least squares on the survivors.
+
+    Row i has the reports `values[starts[i]:starts[i + 1]]`, ascending. `scale` is the noise's
+    standard deviation; if negative, it is estimated from the core of the residuals. It is never
+    taken below `rounding @ |coef|`. Residuals beyond `limit` scales go first, up to `most` of
+    them; the variance tests stop once `budget` reports are gone. The loop ends when a refit moves
+    theta by under 5% of its standard error.
+
+    Returns theta, each row's kept count and sum of squared residuals over the scale, and the scale.
+    """
+    cdef Rows view = rows_of(rows)
+    cdef Py_ssize_t k = view.n, rank = basis.shape[1], group, i
+    result = np.array(start, dtype=np.float64), np.empty(k, dtype=np.int64), np.empty(k)
+    cdef double[::1] theta = result[0], squares = result[2]
+    cdef int64_t[::1] kept = result[1]
+    cdef Run run = begin(threads, True)
+    cdef Filter f
+    with nogil:
+        f.z = whitened(&run, &view, &basis[0, 0], rank)
+        f.groups, f.n, f.fewest = k, values.shape[0], values.shape[0] - budget
+        f.values, f.starts, f.leverage = &values[0], &starts[0], &leverage[0]
+        f.squares, f.sigma = &squares[0], 0
+        f.size = <double*> scratch(&run, f.n, 8)
+        f.work = <double*> scratch(&run, f.n, 8)
+        f.window = <Window*> scratch(&run, k, sizeof(Window))
+        f.fitted_window = <Window*> scratch(&run, k, sizeof(Window))
+        f.fitted = <double*> scratch(&run, k, 8)
+        f.weights = <double*> scratch(&run, k, 8)
+        f.pull = <double*> scratch(&run, k, 8)
+        f.along = <double*> scratch(&run, k, 8)
+        f.heap = <Entry*> scratch(&run, k, sizeof(Entry))
+        f.gram = <double*> scratch(&run, f.z.width * f.z.width, 8)
+        f.excess = <double*> scratch(&run, f.z.width * f.z.width, 8)
+        f.vector = <double*> scratch(&run, f.z.width, 8)
+        f.lapack = <double*> scratch(&run, 40 * rank, 8)
+        if run.status == OK:
+            alternate(&f, &rounding[0], &theta[0], scale, limit, most)
+            project(&f.z, &theta[0], f.fitted)
+        if run.status == OK:
+            for group in range(k):
+                kept[group] = f.fitted_window[group].high - f.fitted_window[group].low
+                squares[group] = 0
+                for i in range(f.fitted_window[group].low, f.fitted_window[group].high):
+                    squares[group] += square(&f, fabs(values[i] - f.fitted[group]))
+    check(finish(&run))
+    return *result, f.sigma
