@@ -124,7 +124,9 @@ def robust_regression(
     # Sums of responses near the largest float would overflow. A power of two changes no digit.
     unit = 2.0**64 if np.abs(values).max() > 1e290 else 1.0
     groups = Groups(rows, values / unit, starts, basis, backend, 2.0 ** (-24 if single else -52))
-    fit, spread, problem = _fit(groups, int(finite.sum()), contamination, noise_scale, unit, generator)
+    fit, spread, problem = _fit(
+        groups, int(finite.sum()), contamination, noise_scale, unit, generator
+    )
     with np.errstate(over="ignore"):
         coef = _least_norm(rows, basis, basis @ fit.theta) * unit
     if not np.isfinite(coef).all():
@@ -170,10 +172,14 @@ def _fit(
     if noise_scale is not None:
         return fit, spread, _too_noisy(spread, noise_scale, kept, n)
     if _has_excess(fit):
-        return fit, spread, (
-            f"after removing {removal}, all that contamination={contamination:g} allows, the "
-            f"residuals' standard deviation is {spread:.3g} against {fit.scale * unit:.3g} in "
-            "their core: raise contamination, or give noise_scale if the noise is skewed"
+        return (
+            fit,
+            spread,
+            (
+                f"after removing {removal}, all that contamination={contamination:g} allows, the "
+                f"residuals' standard deviation is {spread:.3g} against {fit.scale * unit:.3g} in "
+                "their core: raise contamination, or give noise_scale if the noise is skewed"
+            ),
         )
     return fit, spread, ""
 

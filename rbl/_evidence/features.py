@@ -1,0 +1,36 @@
+"""The arms in well-scaled coordinates of their own span."""
+
+import numpy as np
+
+from rbl import _backend, _resources
+from rbl._arrays import Flags, Floats, Matrix
+
+
+def whiten(rows: Matrix, backend: str) -> Floats:
+    """Return W such that `rows @ W` has orthonormal columns."""
+    if rows.size == 0:
+        return np.zeros((rows.shape[1], 0))
+    return _backend.kernels("span", backend).whiten(rows, None, _resources.thread_count())
+
+
+def features_of(arms: Matrix, backend: str) -> Floats:
+    """Return the arms as a matrix with orthonormal columns and the same column space.
+
+    Whitening is unique only up to a rotation. Fixing it against a constant probe gives both
+    backends the same coordinates, and so the same use of random draws.
+    """
+    white = arms @ whiten(arms, backend)
+    if white.shape[1] == 0:
+        return white
+    probe = np.random.default_rng(0).random(white.shape) - 0.5
+    rotation, triangle = np.linalg.qr(white.T @ probe)
+    return white @ (rotation * np.where(np.diag(triangle) < 0, -1, 1))
+
+
+def within_span(features: Floats, rows: Floats, basis: Floats) -> Flags:
+    """Flag the features that are combinations of `rows`, given their whitening `basis`."""
+    if basis.shape[1] == features.shape[1]:
+        return np.ones(len(features), dtype=bool)
+    span = np.linalg.qr(rows.T @ (rows @ basis))[0]
+    outside = features - features @ span @ span.T
+    return np.linalg.norm(outside, axis=1) <= 1e-7 * np.linalg.norm(features, axis=1)

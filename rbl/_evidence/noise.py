@@ -1,0 +1,61 @@
+"""What an honest report can look like."""
+
+import math
+from dataclasses import dataclass
+
+from rbl._privacy import Laplace, RandomizedResponse
+
+LARGEST_SCALE = 1e140
+_LARGEST_REPORT = 1e150
+# The share of `delta` spent on the chance that any honest report is rejected as impossible.
+REJECTION_SHARE = 1e-3
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The declared noise. `pulls` is how many rewards one report averages."""
+
+    noise_scale: float | None
+    bounds: tuple[float, float] | None
+    privacy: Laplace | RandomizedResponse | None
+    horizon: int
+    delta: float
+
+    @property
+    def reward_range(self) -> tuple[float, float] | None:
+        """The range of a reward as it enters a report."""
+        return self.privacy.bounds if self.privacy else self.bounds
+
+    @property
+    def report_range(self) -> tuple[float, float] | None:
+        """The range of an honest report, if it has one."""
+        if isinstance(self.privacy, RandomizedResponse):
+            return self.privacy.outputs
+        return None if self.privacy else self.bounds
+
+    def deviation(self, pulls: int) -> float:
+        """Bound the standard deviation of an honest report."""
+        if isinstance(self.privacy, RandomizedResponse):
+            return math.sqrt(self.privacy.variance)
+        limits = [(r[1] - r[0]) / 2 for r in (self.bounds, self.reward_range) if r]
+        if self.noise_scale is not None:
+            limits.append(self.noise_scale)
+        added = self.privacy.mean_variance(pulls) if self.privacy else 0.0
+        return max(math.hypot(min(limits) / math.sqrt(pulls), math.sqrt(added)), 1 / LARGEST_SCALE)
+
+    def range_says_all(self) -> bool:
+        """Whether any values within `report_range` would have the declared variance."""
+        span = self.report_range
+        return span is not None and self.deviation(1) >= (span[1] - span[0]) / 2 * (1 - 1e-6)
+
+    def possible(self, pulls: int) -> tuple[float, float]:
+        """Return the limits beyond which a report is certainly, or all but certainly, false."""
+        span = self.report_range or self.reward_range
+        if span is None:
+            return -_LARGEST_REPORT, _LARGEST_REPORT
+        low, high = span
+        margin = 1e-6 * max(abs(low), abs(high))  # reports may have travelled as float32
+        if isinstance(self.privacy, Laplace):
+            tail = math.log(2 * self.horizon / REJECTION_SHARE) - math.log(self.delta)
+            margin += self.privacy.mean_scale(pulls) * tail
+        return max(low - margin, -_LARGEST_REPORT), min(high + margin, _LARGEST_REPORT)

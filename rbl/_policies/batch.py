@@ -1,0 +1,62 @@
+"""A batch of pulls."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rbl import _arrays, _checks, _resources
+from rbl._arrays import Integers
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Batch:
+    """The pulls that a policy asks for next.
+
+    Attributes
+    ----------
+    index : int
+        The batch's number, from 0. Pass it to `tell` with late reports.
+    arms : ndarray of int
+        Distinct row numbers of the policy's arms, ascending.
+    counts : ndarray of int
+        How often to pull each, at least once.
+    """
+
+    index: int
+    arms: Integers
+    counts: Integers
+
+    def __post_init__(self) -> None:
+        for name in ("arms", "counts"):
+            own = np.array(getattr(self, name), dtype=np.int64)
+            object.__setattr__(self, name, _arrays.frozen(own))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Batch, (self.index, self.arms, self.counts)
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Batch)
+            and self.index == other.index
+            and np.array_equal(self.arms, other.arms)
+            and np.array_equal(self.counts, other.counts)
+        )
+
+    def __repr__(self) -> str:
+        return f"Batch(index={self.index}, {self.counts.sum():,} pulls of {len(self.arms)} arms)"
+
+    def assignments(self, rng: Any = None) -> Integers:
+        """Return one arm per pull, in random order, so that drift over time favours none.
+
+        Examples
+        --------
+        >>> import rbl
+        >>> rbl.Batch(0, [3, 7], [1, 2]).assignments(rng=0).tolist()
+        [7, 3, 7]
+        """
+        generator = _checks.generator(rng)
+        _resources.require_memory("the list of assignments", 8 * int(self.counts.sum()))
+        pulls = np.repeat(self.arms, self.counts)
+        generator.shuffle(pulls)
+        return pulls

@@ -1,0 +1,46 @@
+"""Spread pulls over a set of arms so as to learn about all of them."""
+
+import numpy as np
+
+from rbl._arrays import Floats, Integers
+from rbl._design import optimal_design
+from rbl._policies.schedule import apportion
+
+_TOLERANCE = 0.1
+
+
+def explore(
+    features: Floats, arms: Integers, size: int, layers: int, floor: float | None, backend: str
+) -> Integers:
+    """Return `size` pulls of `arms` by a near-optimal design, as one count per row of `features`.
+
+    With several `layers`, each further one is the design of the arms not used yet, so that reports
+    can check one another. `floor` is the paper's nu; None is half of an equal share.
+    """
+    counts = np.zeros(len(features), dtype=np.int64)
+    informative = arms[features[arms].any(axis=1)]
+    if len(informative) <= 1:
+        counts[informative[0] if len(informative) else arms[0]] = size
+        return counts
+    design = optimal_design(features[informative], tol=_TOLERANCE, backend=backend)
+    if size < design.rank:
+        counts[informative[np.flatnonzero(design.round(design.rank))[:size]]] = 1
+        return counts
+    if size < len(design.support) or (layers == 1 and floor == 0):
+        counts[informative] = design.round(size)
+        return counts
+    weights = design.weights * design.rank
+    for _ in range(layers - 1):
+        unused = np.flatnonzero(weights == 0)
+        if len(unused) == 0:
+            break
+        layer = optimal_design(features[informative[unused]], tol=_TOLERANCE, backend=backend)
+        if np.count_nonzero(weights) + len(layer.support) > size:
+            break
+        weights[unused] = layer.weights * layer.rank
+    support = np.flatnonzero(weights)
+    least = 0.5 / len(support) if floor is None else floor
+    counts[informative[support]] = apportion(
+        np.maximum(weights[support] / weights.sum(), least), size
+    )
+    return counts
