@@ -21,7 +21,8 @@ class GroupFit:
     """One run of the filter."""
 
     theta: Floats  # in whitened coordinates
-    kept: Integers  # reports kept, per row
+    first: Integers  # row i keeps values[first[i]:first[i] + kept[i]]
+    kept: Integers
     squares: Floats  # their squared residuals over scale**2, summed per row
     scale: float  # the noise level that the filter held them to
 
@@ -88,6 +89,16 @@ class Groups:
     def least_squares(self) -> GroupFit:
         """Keep every report."""
         return self._run(np.zeros(self.rank), 0.0, math.inf, 0, 0)
+
+    def refit_censored(self, fit: GroupFit, low: float, high: float, overshoot: float) -> GroupFit:
+        """Refit the kept reports with each one outside the limits put `overshoot` beyond them."""
+        windows = zip(fit.first.tolist(), (fit.first + fit.kept).tolist(), strict=True)
+        values = np.concatenate([self.values[start:end] for start, end in windows])
+        values[values < low] = low - overshoot
+        values[values > high] = high + overshoot
+        starts = np.cumsum([0, *fit.kept])
+        groups = Groups(self.rows, values, starts, self.basis, self.backend)
+        return groups._run(fit.theta, fit.scale, math.inf, 0, 0)
 
     def _run(self, start: Floats, scale: float, limit: float, budget: int, most: int) -> GroupFit:
         data = (self.rows, self.basis, self.values, self.starts, self.leverage, self.rounding)

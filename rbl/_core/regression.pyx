@@ -342,13 +342,14 @@ def filter_fit(rows, const double[:, ::1] basis not None, const double[::1] valu
     them; the variance tests stop once `budget` reports are gone. The loop ends when a refit moves
     theta by under 5% of its standard error.
 
-    Returns theta, each row's kept count and sum of squared residuals over the scale, and the scale.
+    Returns theta; per row, the position of its first kept report, how many it kept, and the sum of
+    their squared residuals over the scale; and the scale.
     """
     cdef Rows view = rows_of(rows)
     cdef Py_ssize_t k = view.n, rank = basis.shape[1], group, i
-    result = np.array(start, dtype=np.float64), np.empty(k, dtype=np.int64), np.empty(k)
-    cdef double[::1] theta = result[0], squares = result[2]
-    cdef int64_t[::1] kept = result[1]
+    result = np.array(start, dtype=np.float64), *np.empty((2, k), dtype=np.int64), np.empty(k)
+    cdef double[::1] theta = result[0], squares = result[3]
+    cdef int64_t[::1] first = result[1], kept = result[2]
     cdef Run run = begin(threads, True)
     cdef Filter f
     with nogil:
@@ -374,9 +375,10 @@ def filter_fit(rows, const double[:, ::1] basis not None, const double[::1] valu
             project(&f.z, &theta[0], f.fitted)
         if run.status == OK:
             for group in range(k):
-                kept[group] = f.fitted_window[group].high - f.fitted_window[group].low
+                first[group] = f.fitted_window[group].low
+                kept[group] = f.fitted_window[group].high - first[group]
                 squares[group] = 0
-                for i in range(f.fitted_window[group].low, f.fitted_window[group].high):
+                for i in range(first[group], first[group] + kept[group]):
                     squares[group] += square(&f, fabs(values[i] - f.fitted[group]))
     check(finish(&run))
     return *result, f.sigma

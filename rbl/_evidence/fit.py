@@ -75,6 +75,8 @@ def fit_arms(
             result = groups.filter(groups.robust_start(), unit)
         else:
             result = groups.least_squares()
+        if votes and noise.tails and not per_arm:
+            result = groups.refit_censored(result, *noise.tails)
         theta, kept = basis @ result.theta, result.kept
         if votes:
             variance *= min(max(result.scale / unit, 1), 1e100) ** 2

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from rbl._privacy import Laplace, RandomizedResponse
 
 LARGEST_SCALE = 1e140
-_LARGEST_REPORT = 1e150
+LARGEST_REPORT = 1e150
 # The share of `delta` spent on the chance that any honest report is rejected as impossible.
 REJECTION_SHARE = 1e-3
 
@@ -33,15 +33,33 @@ class Noise:
             return self.privacy.outputs
         return None if self.privacy else self.bounds
 
+    @property
+    def reward_deviation(self) -> float:
+        """A positive bound on the standard deviation of a clean reward."""
+        limits = [(span[1] - span[0]) / 2 for span in (self.bounds, self.reward_range) if span]
+        if self.noise_scale is not None:
+            limits.append(self.noise_scale)
+        return max(min(limits), 1 / LARGEST_SCALE)
+
+    @property
+    def tails(self) -> tuple[float, float, float] | None:
+        """Return where Laplace reports stop depending on the reward, and their mean overshoot.
+
+        Beyond the bounds the noise is memoryless, so how far out a report lies says nothing.
+        Putting it at its mean keeps it unbiased, with less variance and less room for a lie.
+        """
+        if not isinstance(self.privacy, Laplace):
+            return None
+        (low, high), step = self.privacy.bounds, self.privacy.step
+        overshoot = step / -math.expm1(-step / self.privacy.scale) - step / 2
+        return low - step / 2, high + step / 2, overshoot
+
     def deviation(self, pulls: int) -> float:
         """Bound the standard deviation of an honest report."""
         if isinstance(self.privacy, RandomizedResponse):
             return math.sqrt(self.privacy.variance)
-        limits = [(r[1] - r[0]) / 2 for r in (self.bounds, self.reward_range) if r]
-        if self.noise_scale is not None:
-            limits.append(self.noise_scale)
         added = self.privacy.mean_variance(pulls) if self.privacy else 0.0
-        return max(math.hypot(min(limits) / math.sqrt(pulls), math.sqrt(added)), 1 / LARGEST_SCALE)
+        return math.hypot(self.reward_deviation / math.sqrt(pulls), math.sqrt(added))
 
     def range_says_all(self) -> bool:
         """Whether any values within `report_range` would have the declared variance."""
@@ -52,10 +70,10 @@ class Noise:
         """Return the limits beyond which a report is certainly, or all but certainly, false."""
         span = self.report_range or self.reward_range
         if span is None:
-            return -_LARGEST_REPORT, _LARGEST_REPORT
+            return -LARGEST_REPORT, LARGEST_REPORT
         low, high = span
         margin = 1e-6 * max(abs(low), abs(high))  # reports may have travelled as float32
         if isinstance(self.privacy, Laplace):
             tail = math.log(2 * self.horizon / REJECTION_SHARE) - math.log(self.delta)
             margin += self.privacy.mean_scale(pulls) * tail
-        return max(low - margin, -_LARGEST_REPORT), min(high + margin, _LARGEST_REPORT)
+        return max(low - margin, -LARGEST_REPORT), min(high + margin, LARGEST_REPORT)

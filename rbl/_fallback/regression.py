@@ -24,7 +24,7 @@ def filter_fit(
     budget: int,
     most: int,
     threads: int,
-) -> tuple[Floats, Integers, Floats, float]:
+) -> tuple[Floats, Integers, Integers, Floats, float]:
     """Filter and refit from `theta`; the compiled twin documents the arguments."""
     z = rows @ basis
     n, rank = len(values), z.shape[1]
@@ -62,7 +62,8 @@ def filter_fit(
         if settled:
             break
     final = (values - (z @ theta)[group])[keep] / sigma
-    return theta, kept, np.bincount(group[keep], final**2, len(z)), sigma
+    first = starts[:-1] + np.bincount(group[~keep & (residuals < 0)], minlength=len(z))
+    return theta, first, kept, np.bincount(group[keep], final**2, len(z)), sigma
 
 
 def _core_scale(size: Floats, rank: int) -> float:

@@ -121,7 +121,12 @@ class RobustElimination(Policy):
     def _allocate(self, size: int) -> Integers:
         last = self._closed == len(self._sizes) - 1
         best = self.best_arm if last else None
-        return self._explore(self.active if best is None else np.array([best]), size, self._nu)
+        arms = self.active if best is None else np.array([best])
+        if self._rule == "adaptive" and (verdict := self._adaptive(arms, wary=False)):
+            # Arms that survive only on doubt need a few more reports, not a full share.
+            counts = self._confirm(size // 2) if verdict[1].any() else 0
+            return counts + self._explore(arms[~verdict[1]], size - int(np.sum(counts)), self._nu)
+        return self._explore(arms, size, self._nu)
 
     def _ledgers_for(self, index: int) -> list[Ledger]:
         recent = self._rule == "paper" and index == self._closed
@@ -138,15 +143,16 @@ class RobustElimination(Policy):
             leader, beaten = verdict
             self._beaten_by[arms[beaten & (arms != leader)]] = leader
 
-    def _adaptive(self, arms: Integers) -> tuple[int, Flags] | None:
+    def _adaptive(self, arms: Integers, wary: bool = True) -> tuple[int, Flags] | None:
         fit, active = self._fit(), self.active
-        leader = fit.leader(active[~fit.fragile[active]])
+        leader = fit.leader(active[~fit.fragile[active]] if wary else arms)
         if leader is None:
             return None
         tests = max(self._features.shape[1], 1) * len(self._sizes)
-        z = -ndtri(self._settings.delta / tests)
+        z = -ndtri(self._settings.delta / max(tests, 2))
         gaps, errors = fit.behind(leader, arms)
-        return leader, fit.known[arms] & (gaps > z * errors + fit.doubt[arms] + fit.doubt[leader])
+        doubt = fit.doubt[arms] + fit.doubt[leader] if wary else 0
+        return leader, fit.known[arms] & (gaps > z * errors + doubt)
 
     def _certified(self, arms: Integers) -> tuple[int, Flags]:
         certificate, active = self._certificate(), self.active

@@ -16,7 +16,7 @@ from rbl._arrays import Floats, Integers
 from rbl._evidence.features import features_of
 from rbl._evidence.fit import Fit, fit_arms, votes_needed
 from rbl._evidence.ledger import Ledger, Reports
-from rbl._evidence.noise import Noise
+from rbl._evidence.noise import LARGEST_REPORT, Noise
 from rbl._grouped import chance_allowance
 from rbl._policies import archive, arguments
 from rbl._policies.batch import Batch
@@ -164,7 +164,7 @@ class Policy(ABC):
                 )
             due[place] -= len(own)
             pulls = int(asked.counts[place]) if self._per_arm else 1
-            low, high = self._noise.possible(pulls)
+            low, high = self._limits(pulls)
             possible = own[(own >= low) & (own <= high)]
             entries.append((arm, pulls, possible, len(own) - len(possible)))
         self._due[index], self._cached = due, None
@@ -298,6 +298,21 @@ class Policy(ABC):
             layers = max(math.ceil(self._votes), 1) if unsure else 1 + bool(self._votes)
         floor = floor if self._per_arm else 0.0
         return explore(self._features, arms, size, layers, floor, self._settings.backend)
+
+    def _confirm(self, size: int) -> Integers:
+        """Return a few pulls of the arms that are unseen, or that false reports may have judged."""
+        fit, active = self._fit(), self.active
+        unsure = active[fit.fragile[active] | ~fit.known[active]]
+        if len(unsure) == 0:
+            return np.zeros(len(self._arms), dtype=np.int64)
+        dimensions = min(len(unsure), self._features.shape[1])
+        repeats = 2 if fit.known[unsure].all() else math.ceil(self._votes) + 1
+        return self._explore(unsure, min(size, repeats * dimensions))
+
+    def _limits(self, pulls: int) -> tuple[float, float]:
+        if self._settings.estimator == "least_squares":  # it believes whatever it can add up
+            return -LARGEST_REPORT, LARGEST_REPORT
+        return self._noise.possible(pulls)
 
     def _received(self) -> int:
         asked = sum(map(len, self._due)) if self._per_arm else self._sizes[: len(self._due)].sum()

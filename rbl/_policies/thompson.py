@@ -1,6 +1,5 @@
 """Batched linear Thompson sampling on the robust estimate."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -68,17 +67,19 @@ class RobustThompson(Policy):
         if leader is None or not self._batches:
             return self._explore(active, size)
         # The posterior says nothing of unseen arms, and would never revisit one that a few false
-        # reports have condemned. Both get a few pulls by design.
-        counts = np.zeros(len(self._arms), dtype=np.int64)
-        unsure = active[fit.fragile[active] | ~fit.known[active]]
-        if len(unsure) and self._closed < len(self._sizes) - 1:
-            dimensions = min(len(unsure), self._features.shape[1])
-            repeats = 2 if fit.known[unsure].all() else math.ceil(self._votes) + 1
-            counts = self._explore(unsure, min(size, repeats * dimensions))
+        # reports have condemned.
+        last = self._closed == len(self._sizes) - 1
+        counts = np.zeros(len(self._arms), dtype=np.int64) if last else self._confirm(size)
         if left := size - int(counts.sum()):
-            # A mean of few rewards is very noisy, so per-arm clients get few, large shares.
-            draws = max(2 * self._features.shape[1], 8) if self._per_arm else _MOST_DRAWS
-            best = winners(fit, active[fit.known[active]], leader, min(left, draws), self._rng)
+            best = winners(fit, active[fit.known[active]], leader, self._draws(left), self._rng)
             arms, wins = np.unique(best, return_counts=True)
             counts[arms] += apportion(wins, left)
         return counts
+
+    def _draws(self, size: int) -> int:
+        draws = _MOST_DRAWS
+        if self._per_arm and self.privacy:
+            # A private mean of few rewards is mostly privacy noise, so shares are few and large.
+            worthwhile = self.privacy.variance / self._noise.reward_deviation**2
+            draws = min(draws, max(int(size / max(worthwhile, 1)), 2 * self._features.shape[1], 8))
+        return min(size, draws)
