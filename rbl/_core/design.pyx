@@ -102,11 +102,11 @@ cdef int prepare(Run* run, Search* search) noexcept nogil:
     if n <= max(<Py_ssize_t> FEW_ARMS, 2 * search.intake):
         search.intake = n
     else:
-        search.scores = <double*> scratch(run, padded(n), sizeof(double))
         search.most_intake = min(8 * search.intake, n - 1)
         search.heap = <double*> scratch(run, search.most_intake, sizeof(double))
         search.largest = <double*> scratch(run, run.threads, sizeof(double))
         search.product = <double*> scratch(run, padded(d) * width, sizeof(double))
+    search.scores = <double*> scratch(run, padded(n), sizeof(double))
     search.buffers = <double*> scratch(run, 2 * run.threads * BLOCK * padded(d), sizeof(double))
     # One product is faster, but it would round ill-conditioned arms unlike the working set does.
     search.whiten_first = search.basis.cancellation > 30
@@ -194,7 +194,7 @@ cdef double improve(Run* run, WorkingSet* work, Polisher* polisher, double tol,
             frank_wolfe(run, work, max(tol, coarse) * (1 - 1e-9), steps, steps)
         else:  # single steps only bring arms in
             frank_wolfe(run, work, tol * (1 - 1e-9), steps, 16)
-            if refresh(run, work) and excess(work) > tol:
+            if excess(work) > tol:
                 polish(run, work, polisher, max(tol / 2, now / 20))
     return NAN
 
@@ -226,7 +226,7 @@ cdef double scan(Run* run, Search* search, const double* matrix, Py_ssize_t belo
                 if search.product[i * width + j] != 0:
                     search.below = i - j
                     break
-    parallel_for(run, (n - 1) // search.piece_rows + 1, <double> n * (d + 32) * width, score_rows,
+    parallel_for(run, (n - 1) // search.piece_rows + 1, 0.4 * n * (d + 32) * width, score_rows,
                  search)
     for i in range(run.threads):
         largest = max(largest, search.largest[i])
@@ -268,16 +268,20 @@ cdef int choose(Run* run, Search* search, WorkingSet* work, double level) noexce
 
     The best arms may all be neighbours. The sample reaches the other places that need weight.
     """
-    cdef Py_ssize_t n = search.arms.n, count = n, i
+    cdef Py_ssize_t n = search.arms.n, count = n, held = 0, i
+    cdef bint everyone = search.intake == n
     for i in range(work.count):
-        search.weights[work.rows[i]] = work.weights[i]
-    if search.intake < n:
-        count = mark(run, search, level)
+        if work.weights[i] > 0:
+            search.weights[work.rows[i]] = work.weights[i]
+            search.scores[work.rows[i]] = -1
+            held += 1
+    if not everyone:
+        count = held + mark(run, search, level)
     if resize(run, work, count) != OK:
         return run.status
     count = 0
     for i in range(n):
-        if search.intake == n or search.scores[i] < 0:
+        if everyone or search.scores[i] < 0:
             work.rows[count], work.weights[count] = i, search.weights[i]
             search.weights[i] = 0
             count += 1
@@ -286,37 +290,36 @@ cdef int choose(Run* run, Search* search, WorkingSet* work, double level) noexce
 
 
 cdef Py_ssize_t mark(Run* run, Search* search, double level) noexcept nogil:
-    """Set the score of each chosen arm to -1, and return their number."""
-    cdef Py_ssize_t size = search.intake, above = 0, count = 0, ties = 0, i
+    """Set the score of each newly chosen arm to -1, and return their number."""
+    cdef Py_ssize_t n = search.arms.n, size = search.intake, above = 0, count = 0, ties = 0, i
     cdef double* heap = search.heap
-    cdef double score
-    cdef bint chosen
+    cdef double* scores = search.scores
+    cdef double score, cut = 0
     cdef uint64_t random = search.random
     memset(heap, 0, size * sizeof(double))
-    for i in range(search.arms.n):
-        if i % 65536 == 0 and stopped(run):
+    for i in range(n):
+        if i & 65535 == 0 and stopped(run):
             return 0
-        score = search.scores[i]
-        above += score > level
-        if score > heap[0] and search.weights[i] == 0:
-            replace_least(heap, size, score)
+        above += scores[i] > level
+        if scores[i] > cut:
+            replace_least(heap, size, scores[i])
+            cut = heap[0]
     for i in range(size):
-        ties += heap[i] == heap[0]
-    search.above = above
+        ties += heap[i] == cut
     cdef uint64_t chance = <uint64_t> (2.0 ** 32 * size / (4 * above + 1))
-    for i in range(search.arms.n):
-        if i % 65536 == 0 and stopped(run):
+    for i in range(n):
+        if i & 65535 == 0 and stopped(run):
             return 0
-        score = search.scores[i]
-        chosen = score > heap[0] or search.weights[i] > 0
-        if not chosen and score == heap[0] and ties > 0:
-            chosen, ties = True, ties - 1
+        score = scores[i]
         # A fixed congruential sequence, since a stride could match a period of the rows.
         random = random * 6364136223846793005ULL + 1442695040888963407ULL
-        if chosen or (random >> 32 < chance and score > level):
-            search.scores[i] = -1
-            count += 1
-    search.random = random
+        if score == cut and ties > 0:
+            ties -= 1
+        elif score <= cut and not (random >> 32 < chance) & (score > level):
+            continue
+        scores[i] = -1
+        count += 1
+    search.above, search.random = above, random
     return count
 
 

@@ -10,6 +10,6 @@ cdef struct Polisher:
     double* newton_memory
     bint ill_conditioned
 
-# Move the weights of a refreshed set toward an excess of `tol` on its support, which may shrink
-# but never grows. The set needs a refresh afterwards.
+# Move the weights of the set toward an excess of `tol` on its support, which may shrink but
+# never grows. The set needs a refresh afterwards.
 cdef void polish(Run* run, WorkingSet* work, Polisher* polisher, double tol) noexcept nogil

@@ -10,7 +10,7 @@ from libc.string cimport memcpy, memset
 
 from rbl._core.dense cimport padded
 from rbl._core.design_algebra cimport detach, factorize, multiply, solve, transpose
-from rbl._core.design_steps cimport WorkingSet, factor_design, measure
+from rbl._core.design_steps cimport WorkingSet, factor_design, measure, refresh
 from rbl._core.runtime cimport OK, Run, scratch, stopped
 
 cdef enum:
@@ -43,8 +43,9 @@ cdef void polish(Run* run, WorkingSet* work, Polisher* polisher, double tol) noe
             memcpy(support.arms + support.count * width, work.arms + i * width,
                    width * sizeof(double))
             support.weights[support.count] = work.weights[i]
-            support.variances[support.count] = work.variances[i]
             support.count += 1
+    if not refresh(run, &support):
+        return
     if size <= (LARGE_SUPPORT if polisher.ill_conditioned else SMALL_SUPPORT):
         newton_step(run, &support, polisher, vectors)
     elif not gradient_steps(run, &support, tol, vectors):

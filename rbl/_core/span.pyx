@@ -174,7 +174,7 @@ cdef int form_gram(Run* run, Sweep* sweep) noexcept nogil:
     sweep.first_row = 0
     while sweep.first_row < sweep.rows.n and run.status == OK:
         rows_now = min(sweep.slots * sweep.piece_rows, sweep.rows.n - sweep.first_row)
-        parallel_for(run, sweep.slots, <double> rows_now * width * (width + 32), add_rows, sweep)
+        parallel_for(run, sweep.slots, 0.4 * rows_now * width * (width + 32), add_rows, sweep)
         sweep.first_row += rows_now
     for slot in range(1, sweep.slots):
         if not stopped(run):
