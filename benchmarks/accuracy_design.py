@@ -1,0 +1,76 @@
+"""log det M on designs whose optimum is known, beside accbpg. Run it to print the table."""
+
+import itertools
+from importlib.util import find_spec
+
+import numpy as np
+
+import rbl
+from rbl._arrays import Floats
+
+TOL = 1e-9
+PEER_STEPS = 10_000
+
+
+def polynomial(degree: int, points: int) -> Floats:
+    """Powers of x on a grid of [-1, 1] that also holds the roots of (1 - x^2) P'(x)."""
+    roots = np.polynomial.Legendre.basis(degree).deriv().roots()
+    return np.vander(np.r_[np.linspace(-1, 1, points), roots], degree + 1)
+
+
+def problems() -> dict[str, tuple[Floats, float]]:
+    """Return each problem's arms and its largest log det M."""
+    x, y = np.array(list(itertools.product([-1.0, 0.0, 1.0], repeat=2))).T
+    quadratic = np.column_stack([np.ones(9), x, y, x * x, x * y, y * y])
+    weighings = np.array(list(itertools.product([0.0, 1.0], repeat=5)))
+    return {
+        "cubic on [-1, 1]": (polynomial(3, 21), -5.274600840),
+        "cubic, fine grid": (polynomial(3, 2001), -5.274600840),
+        "quintic on [-1, 1]": (polynomial(5, 21), -16.237611762),
+        "quintic, fine grid": (polynomial(5, 2001), -16.237611762),
+        "full quadratic on the 3x3 grid": (quadratic, -4.471776419),
+        "spring balance, 5 objects": (weighings, float(np.log(0.01458))),
+    }
+
+
+def peer_weights(arms: Floats) -> Floats:
+    """Run accbpg's Frank-Wolfe with away steps from its Kumar-Yildirim start."""
+    import accbpg
+
+    columns = np.ascontiguousarray(arms.T)
+    np.random.seed(0)  # noqa: NPY002 (its start draws from the global generator)
+    start = accbpg.D_opt_KYinit(columns)
+    with np.errstate(all="ignore"):  # cells() reports a breakdown
+        return accbpg.D_opt_FW_away(columns, start, TOL, PEER_STEPS, verbose=False)[0]
+
+
+def cells(arms: Floats, weights: Floats) -> list[str]:
+    """Return log det M and the tolerance reached, both computed from the weights alone."""
+    if not np.isfinite(weights).all():
+        return ["NaN weights", "-"]
+    moments = (arms.T * weights) @ arms
+    variances = np.sum(arms.T * np.linalg.solve(moments, arms.T), axis=0)
+    excess = max(variances.max() / arms.shape[1] - 1, 0)
+    return [f"{np.linalg.slogdet(moments)[1]:.9f}", f"{excess:.1e}"]
+
+
+def table() -> str:
+    """Return the comparison as Markdown."""
+    with_peer = find_spec("accbpg") is not None
+    header = ["problem", "arms", "known log det M", "rbl", "rbl's excess"]
+    header += ["accbpg", "accbpg's excess"] if with_peer else []
+    rows = [header, ["---"] + ["---:"] * (len(header) - 1)]
+    for name, (arms, known) in problems().items():
+        row = [name, f"{len(arms):,}", f"{known:.9f}"]
+        row += cells(arms, rbl.optimal_design(arms, tol=TOL).weights)
+        rows.append(row + (cells(arms, peer_weights(arms)) if with_peer else []))
+    note = f"The excess is the largest variance over the rank, less 1; the goal is {TOL:g}. "
+    if with_peer:
+        note += f"accbpg's `D_opt_FW_away` had one seeded start and at most {PEER_STEPS:,} steps."
+    else:
+        note += "accbpg is not installed, and was skipped."
+    return "\n".join([*(f"| {' | '.join(row)} |" for row in rows), "", note])
+
+
+if __name__ == "__main__":
+    print(table())
