@@ -15,7 +15,6 @@ from regret_settings import (
     ATTACKS,
     CERTIFIED,
     DATA,
-    EVERYONE,
     HAS_PEER,
     LEAST_SQUARES,
     PAPER,
@@ -30,6 +29,7 @@ from regret_tables import ratio, regret_table, table, target_table, verdict
 from threadpoolctl import threadpool_limits
 
 FIRST_SEED = 1000
+CONTENDERS = (*ROBUST, *PEERS, UNIFORM)
 CLIENTS = {"per_reward": "a report per reward (M1)", "per_arm": "a report per arm (M2)"}
 
 
@@ -103,7 +103,7 @@ def attacks(results, base, folder):
     title = (
         f"Regret after {base.horizon:,} pulls when {base.contamination:.0%} of reports are false"
     )
-    yield plots.headline(results, folder / "regret.png", title, panels, (*ROBUST, *PEERS, UNIFORM))
+    yield plots.headline(results, folder / "regret.png", title, panels, CONTENDERS)
     yield regret_table(results, "setting", under_attack(noise_levels(base)))
 
 
@@ -128,7 +128,7 @@ def other_instances(results, base, folder):
     yield "## Other instances"
     shapes = {
         "10 arms, d=2": replace(base, n_arms=10, dimension=2),
-        "300 arms, d=15": replace(base, n_arms=300, dimension=15),
+        "200 arms, d=12": replace(base, n_arms=200, dimension=12),
         "12 one-hot arms": replace(base, family="one-hot", n_arms=12),
     }
     rewards = {
@@ -141,7 +141,8 @@ def other_instances(results, base, folder):
     }
     yield target_table(results, shapes)
     yield target_table(results, rewards | degenerate)
-    yield regret_table(results, "instance", under_attack(shapes | rewards | degenerate))
+    settings = under_attack(shapes | rewards | degenerate)
+    yield regret_table(results, "instance", settings, (*ROBUST, *PEERS[:1], UNIFORM))
 
 
 def contamination(results, base, folder):
@@ -149,13 +150,13 @@ def contamination(results, base, folder):
     panels = {
         ATTACKS[attack]: {
             share: replace(base, attack=attack, contamination=share)
-            for share in (0.01, 0.05, 0.1, 0.17, 0.24)
+            for share in (0.01, 0.05, 0.1, 0.24)
         }
         for attack in ("huge", "stealth")
     }
     path = folder / "regret_contamination.png"
-    yield plots.sweep(results, path, "contamination", panels, EVERYONE, "linear")
-    yield regret_table(results, "attack, contamination", flatten(panels))
+    yield plots.sweep(results, path, "contamination", panels, CONTENDERS, "linear")
+    yield regret_table(results, "attack, contamination", flatten(panels), CONTENDERS)
 
 
 def privacy(results, base, folder):
@@ -184,7 +185,7 @@ def privacy(results, base, folder):
         )
         for clients, model in zip(CLIENTS, ("M1", "M2"), strict=True)
         for stage in ("before", "after")
-        for attack in ("huge", "flip", "stealth")
+        for attack in ("huge", "stealth")
     }
     yield regret_table(
         results, "clients, attack, stage", settings, (*ROBUST, *PEERS, LEAST_SQUARES)
@@ -218,11 +219,11 @@ def horizon(results, base, folder):
 def dimension(results, base, folder):
     yield "## Dimension"
     panels = {
-        ATTACKS[attack]: {d: replace(base, dimension=d, attack=attack) for d in (2, 5, 15, 40)}
+        ATTACKS[attack]: {d: replace(base, dimension=d, attack=attack) for d in (2, 5, 10, 20)}
         for attack in (None, "huge")
     }
-    yield plots.sweep(results, folder / "regret_dimension.png", "dimension", panels, EVERYONE)
-    yield regret_table(results, "attack, dimension", flatten(panels))
+    yield plots.sweep(results, folder / "regret_dimension.png", "dimension", panels, CONTENDERS)
+    yield regret_table(results, "attack, dimension", flatten(panels), CONTENDERS)
 
 
 def replay(results, base, folder):
@@ -234,7 +235,7 @@ def replay(results, base, folder):
     climate = replace(base, family="choice", contamination=0.05, batches=None)
     private = replace(climate, epsilon=1)
     charity = {f"charity `{name}`": replace(climate, family=name) for name in ("gave", "amount")}
-    settings = under_attack({"climate": climate, "climate, epsilon 1": private})
+    settings = {"climate, no attack": climate, **under_attack({"climate, epsilon 1": private})}
     settings["climate, epsilon 1, M2, no attack"] = replace(private, clients="per_arm")
     settings |= {f"{label}, no attack": setting for label, setting in charity.items()}
     yield regret_table(results, "data", settings)

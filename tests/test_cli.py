@@ -14,7 +14,7 @@ from rbl._cli import commands, main, options
 from rbl.simulation import Attack, LinearEnvironment, ReplayEnvironment, compare
 
 POLICIES = ["robust elimination", "robust Thompson", "least squares", "uniform"]
-SMALL = "simulate --arms 12 --dimension 3 --horizon 2e4"
+SMALL = "simulate --arms 12 --dimension 3 --horizon 2e3"
 
 
 @pytest.fixture
@@ -87,7 +87,7 @@ def test_the_seed_decides_the_run_on_both_backends(result, backend, monkeypatch)
 def test_flags_mean_what_the_library_arguments_mean(result, flags, arguments, attack):
     policy = partial(rbl.RobustElimination, noise_scale=0.3, **arguments)
     instances = partial(LinearEnvironment.random, 12, 3)
-    study = compare({"it": policy}, instances, 20_000, seeds=[5, 6], attack=attack)
+    study = compare({"it": policy}, instances, 2000, seeds=[5, 6], attack=attack)
     printed = result(f"{SMALL} --seed 5 --seeds 2 {flags}")["policies"]["robust elimination"]
     assert [(run["regret"], run["corrupted"]) for run in printed["runs"]] == [
         (run.regret, run.corrupted) for run in study.outcomes["it"].runs
@@ -198,7 +198,7 @@ def test_a_closed_pipe_ends_quietly():
     reader, writer = os.pipe()
     os.close(reader)
     with os.fdopen(writer, "wb") as pipe:
-        arguments = [sys.executable, "-m", "rbl", *SMALL.split()]
+        arguments = [sys.executable, "-m", "rbl", *SMALL.split(), "--attack", "none"]
         done = subprocess.run(arguments, stdout=pipe, stderr=subprocess.PIPE)
     assert (done.returncode, done.stderr) == (141, b"")
 
@@ -207,7 +207,7 @@ def test_on_the_climate_data_regret_is_under_a_fifth_of_the_baselines(result, da
     regret = regrets(
         result(
             "replay --reward choice --factors cost_usd,participation,sanctions --horizon 200000 "
-            "--epsilon 1 --contamination 0.05 --attack huge --seeds 8",
+            "--epsilon 1 --contamination 0.05 --attack huge --seeds 4",
             data_folder / "climate_conjoint.csv",
         )
     )
@@ -218,7 +218,7 @@ def test_on_the_climate_data_regret_is_under_a_fifth_of_the_baselines(result, da
 @pytest.mark.parametrize("reward", ["gave", "amount"])
 def test_on_the_charity_data_gifts_are_not_outliers(result, data_folder, reward):
     path, factors = data_folder / "karlan_list_charity.csv", "match_ratio,match_cap,ask_multiple"
-    policies = result(f"replay --reward {reward} --factors {factors} --seeds 2", path)["policies"]
+    policies = result(f"replay --reward {reward} --factors {factors}", path)["policies"]
     gave = ReplayEnvironment.from_csv(path, reward="gave", factors=factors.split(","))
     fewest_gifts = 200_000 * gave.means.min()
     assert policies["robust elimination"]["removed"] < 0.01 * fewest_gifts

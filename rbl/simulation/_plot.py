@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from rbl.simulation._study import Study
 
 # Okabe and Ito's palette. The dashes tell apart curves that coincide.
-_COLOURS = ("#0072B2", "#009E73", "#D55E00", "#666666", "#CC79A7", "#E69F00", "#56B4E9")
+_COLOURS = ("#0072B2", "#009E73", "#D55E00", "#222222", "#CC79A7", "#E69F00", "#56B4E9")
 _DASHES = ("-", "--", "-.", ":")
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
