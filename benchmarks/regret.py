@@ -101,7 +101,7 @@ def attacks(results, base, folder):
     yield "## Attacks"
     panels = {words: replace(base, attack=attack) for attack, words in ATTACKS.items()}
     title = (
-        f"Regret after {base.horizon:,} pulls when {base.contamination:.0%} of reports are false"
+        f"Regret after {base.horizon:,} pulls. Attacks replace {base.contamination:.0%} of reports"
     )
     yield plots.headline(results, folder / "regret.png", title, panels, CONTENDERS)
     yield regret_table(results, "setting", under_attack(noise_levels(base)))
@@ -140,6 +140,7 @@ def other_instances(results, base, folder):
         "T=10, d=20": replace(base, dimension=20, horizon=10),
     }
     yield target_table(results, shapes)
+    yield "With T below d there is one batch, so no policy can learn and every ratio is near 1."
     yield target_table(results, rewards | degenerate)
     settings = under_attack(shapes | rewards | degenerate)
     yield regret_table(results, "instance", settings, (*ROBUST, *PEERS[:1], UNIFORM))

@@ -5,6 +5,7 @@ from io import BytesIO
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
+from matplotlib.transforms import offset_copy
 from PIL import Image
 from regret_settings import (
     CERTIFIED,
@@ -68,12 +69,15 @@ def sweep(results, path, variable, panels, names, scale="log"):
     row = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
     lowest = np.inf
     for axes, (label, settings) in zip(row, panels.items(), strict=True):
-        for name in names:
+        for place, name in enumerate(names):
             outcomes = [results.outcome(name, setting) for setting in settings.values()]
             regrets = [outcome.regret for outcome in outcomes]
             low, high = np.transpose([outcome.interval for outcome in outcomes])
             axes.plot(list(settings), regrets, label=name, ms=4, **STYLES[name])
-            axes.fill_between(list(settings), low, high, color=STYLES[name]["color"], alpha=0.12)
+            # Each policy's bars move a few pixels sideways, so that none hides another.
+            shift = 3 * (place - (len(names) - 1) / 2)
+            bars = axes.vlines(list(settings), low, high, color=STYLES[name]["color"], alpha=0.4)
+            bars.set_transform(offset_copy(axes.transData, figure, x=shift, units="dots"))
             lowest = min(lowest, *regrets)
         axes.set(xscale=scale, yscale="log", xlabel=variable)
         axes.set_title(label, fontsize=11)

@@ -19,7 +19,12 @@ def table(headings, rows):
 
 
 def amount(value):
-    return f"{float(f'{value:.3g}'):,.0f}" if value >= 100 else f"{value:.2g}"
+    """Round to three digits, or to two below 100, with no exponent."""
+    return figure(value, 3 if value >= 100 else 2)
+
+
+def figure(value, digits):
+    return f"{float(f'{value:.{digits}g}'):,.12g}"
 
 
 def regret_table(results, heading, settings, names=EVERYONE):
@@ -35,7 +40,7 @@ def regret_table(results, heading, settings, names=EVERYONE):
 
 def verdict(estimate, limit):
     """Show a figure with its interval, and say so if it is over its limit."""
-    text = "{:.3g} ({:.2g} to {:.2g})".format(*estimate)
+    text = "{} ({} to {})".format(*map(figure, estimate, (3, 2, 2)))
     return text if estimate[0] <= limit else f"**{text}, missed**"
 
 
