@@ -1,9 +1,13 @@
 /* Dense linear algebra loops; a template for multiversion.h. dense.pxd has the contracts. */
 
 RBL_INLINE double RBL_FN(lane_sum)(VEC v) {
-    double sum = 0;
-    for (int lane = 0; lane < LANES; lane++) sum += v[lane];
-    return sum;
+    union {
+        VEC whole;
+        rbl_vec2 pairs[LANES / 2];
+    } parts = {v};
+    for (int half = LANES / 4; half; half /= 2)
+        for (int i = 0; i < half; i++) parts.pairs[i] += parts.pairs[i + half];
+    return parts.pairs[0][0] + parts.pairs[0][1];
 }
 
 RBL_KERNEL double RBL_FN(dot)(ptrdiff_t n, const double *x, const double *y) {

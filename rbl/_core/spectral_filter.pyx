@@ -1,0 +1,237 @@
+"""The paper's Algorithm 2, with the same distribution of outcomes at O(d^2) a removal.
+
+A row is drawn by rejection: proposed in proportion to a bound on its score, and accepted with
+probability score / bound. Most proposals are decided by an old eigenvector and a bound on its
+error. The covariance and the eigenvector are brought up to date only for the close calls.
+"""
+
+import numpy as np
+
+from cpython.pycapsule cimport PyCapsule_GetPointer
+from libc.math cimport INFINITY, fabs, sqrt
+from libc.string cimport memcpy, memset
+
+from rbl._core.cloud cimport Cloud, downdate, gather, is_worn, open_cloud, rebuild, report
+from rbl._core.dense cimport axpy, dot, rows_of
+from rbl._core.lanczos cimport climb, generic_start, runner_up
+from rbl._core.runtime cimport OK, begin, check, finish, scratch, stopped
+
+cdef extern from * nogil:
+    void prefetch "__builtin_prefetch"(const void*)
+
+cdef enum:
+    MAX_PENDING = 256
+    QUEUE = 16
+    CEILING_INTERVAL = 8
+
+cdef double TOL = 1e-10
+cdef double WORN = 1e-7
+
+cdef struct Filter:
+    Cloud cloud
+    bitgen_t* bitgen
+    # The rows that are left, with S their scatter matrix: count times the covariance.
+    Py_ssize_t count
+    double* mean
+    double scatter, built_scatter  # trace(S), now and at the last rebuild
+    Py_ssize_t pending[MAX_PENDING]  # removed, but still in the cloud's moments
+    Py_ssize_t pending_count
+    # The last eigenvector v.
+    double* vector
+    double* image    # S @ v
+    double top       # v @ S @ v, which is at most S's top eigenvalue
+    double error     # bounds the distance from v to S's top eigenvector
+    double ceiling   # bounds S's second eigenvalue, for good: removing a row only lowers S
+    int cold_starts
+    # Proposals, in proportion to (distance + slack)^2. That bounds a score while |mean| <= slack.
+    double slack, removed_weight
+    double* cumulative
+    Py_ssize_t* guide
+    Py_ssize_t queue[QUEUE]
+    size_t turn
+    double* row
+    double* spare
+
+
+def run(X, double variance, rng, int threads):
+    """Return the mean, the inliers, and the fields of an Outcome."""
+    cdef Rows rows = rows_of(X)
+    mean, inliers = np.empty(rows.d), np.zeros(rows.n, dtype=np.uint8)
+    cdef double[::1] mean_view = mean
+    cdef unsigned char[::1] flags = inliers
+    cdef bitgen_t* bitgen = <bitgen_t*> PyCapsule_GetPointer(rng.bit_generator.capsule,
+                                                             "BitGenerator")
+    cdef Outcome outcome
+    cdef Run call = begin(threads, True)
+    with rng.bit_generator.lock:
+        with nogil:
+            spectral_filter(&call, &rows, variance, bitgen, &mean_view[0], &flags[0], &outcome)
+        check(finish(&call))
+    return mean, inliers.view(bool), outcome
+
+
+cdef int spectral_filter(Run* run, const Rows* rows, double variance, bitgen_t* bitgen,
+                         double* mean, unsigned char* inliers, Outcome* outcome) noexcept nogil:
+    cdef Filter f
+    cdef Cloud* cloud = &f.cloud
+    cdef Py_ssize_t position
+    memset(&f, 0, sizeof(Filter))
+    f.bitgen = bitgen
+    open_cloud(cloud, run, rows, inliers, bitgen.next_uint64(bitgen.state))
+    f.mean = <double*> scratch(run, cloud.width, sizeof(double))
+    f.vector = <double*> scratch(run, cloud.width, sizeof(double))
+    f.image = <double*> scratch(run, cloud.width, sizeof(double))
+    f.row = <double*> scratch(run, cloud.width, sizeof(double))
+    f.spare = <double*> scratch(run, cloud.width, sizeof(double))
+    f.cumulative = <double*> scratch(run, cloud.count, sizeof(double))
+    f.guide = <Py_ssize_t*> scratch(run, cloud.count, sizeof(Py_ssize_t))
+    outcome[0] = Outcome(0, cloud.count, 0, cloud.count // 2, 0)
+    if run.status == OK and cloud.count:
+        restart(&f)
+    while f.count and not stopped(run):
+        if f.top <= 0 or f.top / f.count / cloud.scale < 4 * (variance * cloud.scale):
+            if not f.pending_count:
+                break
+            refresh(&f)
+        elif outcome.finite - f.count == outcome.budget:
+            outcome.refused = 1
+            refresh(&f)
+            break
+        else:
+            position = draw(&f)
+            if run.status == OK:
+                remove(&f, position)
+    if run.status == OK and is_worn(cloud):
+        restart(&f)
+    if run.status == OK:
+        report(cloud, f.top / max(f.count, 1), mean, outcome)
+    return run.status
+
+
+cdef void restart(Filter* f) noexcept nogil:
+    """Compute everything afresh from the rows that are left."""
+    rebuild(&f.cloud)
+    f.pending_count = f.cold_starts = 0
+    f.ceiling, f.slack = INFINITY, -1
+    refresh(f)
+    f.built_scatter = f.scatter
+
+
+cdef void refresh(Filter* f) noexcept nogil:
+    """Apply the pending removals, and find the top eigenpair."""
+    cdef Cloud* cloud = &f.cloud
+    cdef Py_ssize_t j
+    cdef bint warm = f.top > f.ceiling
+    if f.pending_count:
+        downdate(cloud, f.pending, f.pending_count)
+    f.count, f.pending_count, f.error = cloud.count, 0, 0
+    f.scatter = f.count * cloud.trace
+    memcpy(f.mean, cloud.mean, cloud.d * sizeof(double))
+    # Below the ceiling, the old vector may be stuck on an eigenvalue that is no longer the top.
+    if not warm:
+        generic_start(&cloud.solver, f.vector)
+    f.top = f.count * climb(&cloud.solver, f.vector, TOL)
+    if not warm:
+        f.cold_starts += 1
+        if f.cold_starts % CEILING_INTERVAL == 2:
+            f.ceiling = f.count * runner_up(&cloud.solver, f.vector, f.spare) + 1e-8 * f.scatter
+    for j in range(cloud.d):
+        f.image[j] = f.top * f.vector[j]
+
+
+cdef Py_ssize_t draw(Filter* f) noexcept nogil:
+    """Draw a row in proportion to its score. It is left in f.row, less the mean."""
+    cdef Cloud* cloud = &f.cloud
+    cdef Py_ssize_t position
+    cdef double reach, bar, score
+    if (sqrt(dot(cloud.d, f.mean, f.mean)) > f.slack
+            or 2 * f.removed_weight > f.cumulative[cloud.listed - 1]):
+        tabulate(f)
+    while not (f.turn % 64 == 0 and stopped(cloud.run)):
+        position = propose(f)
+        if not cloud.inliers[cloud.index[position]]:
+            continue
+        gather(cloud, cloud.index + position, 1, f.row)
+        axpy(cloud.width, -1, f.mean, f.row)
+        # score and bar are square roots: of the score, and of a uniform share of its bound.
+        reach = cloud.distances[position] + f.slack
+        bar = reach * sqrt(f.bitgen.next_double(f.bitgen.state))
+        score = fabs(dot(cloud.width, f.row, f.vector))
+        if fabs(score - bar) < f.error * reach:
+            refresh(f)
+            score = fabs(dot(cloud.width, f.row, f.vector))
+        if score > bar:
+            return position
+    return 0
+
+
+cdef void remove(Filter* f, Py_ssize_t position) noexcept nogil:
+    """Remove f.row in O(d): S loses count / (count - 1) times its outer product."""
+    cdef Cloud* cloud = &f.cloud
+    cdef Py_ssize_t width = cloud.width
+    cdef double factor = f.count / (f.count - 1.0), sine
+    cloud.inliers[cloud.index[position]] = False
+    f.pending[f.pending_count] = cloud.index[position]
+    f.pending_count += 1
+    f.count -= 1
+    f.removed_weight += (cloud.distances[position] + f.slack) ** 2
+    f.scatter -= factor * dot(width, f.row, f.row)
+    axpy(width, -1.0 / f.count, f.row, f.mean)
+    axpy(width, -factor * dot(width, f.row, f.vector), f.row, f.image)
+    f.top = dot(width, f.image, f.vector)
+    if f.scatter < WORN * f.built_scatter or f.count * dot(width, f.mean, f.mean) > 64 * f.scatter:
+        restart(f)
+        return
+    # Davis and Kahan: the sine of the angle to the top eigenvector is at most residual / gap.
+    memcpy(f.spare, f.image, width * sizeof(double))
+    axpy(width, -f.top, f.vector, f.spare)
+    sine = sqrt(dot(width, f.spare, f.spare)) / (f.top - f.ceiling)
+    if f.top > f.ceiling and sine < 0.1 and f.pending_count < MAX_PENDING:
+        f.error = 1.01 * sine
+    else:
+        refresh(f)
+
+
+cdef void tabulate(Filter* f) noexcept nogil:
+    """Build the cumulative weights, and a guide to where each equal share of them starts."""
+    cdef Cloud* cloud = &f.cloud
+    cdef Py_ssize_t n = cloud.listed, i, position = 0
+    cdef double total = 0, share
+    f.slack = 1.25 * sqrt(dot(cloud.d, f.mean, f.mean)) + 0.02 * sqrt(f.scatter / f.count)
+    f.removed_weight = 0
+    for i in range(n):
+        if i & 0xFFFFF == 0 and stopped(cloud.run):
+            return
+        if cloud.inliers[cloud.index[i]]:
+            total += (cloud.distances[i] + f.slack) ** 2
+        f.cumulative[i] = total
+    share = total / n
+    for i in range(n):
+        if i & 0xFFFFF == 0 and stopped(cloud.run):
+            return
+        while position < n - 1 and f.cumulative[position] < i * share:
+            position += 1
+        f.guide[i] = position
+    for i in range(QUEUE):
+        propose(f)
+
+
+cdef Py_ssize_t propose(Filter* f) noexcept nogil:
+    """Return the next proposal. They are drawn well ahead, so that their rows are in cache."""
+    cdef Cloud* cloud = &f.cloud
+    cdef Py_ssize_t n = cloud.listed, oldest = f.queue[f.turn % QUEUE], position, j
+    cdef double u = f.bitgen.next_double(f.bitgen.state), goal = u * f.cumulative[n - 1]
+    cdef const char* row
+    position = f.guide[<Py_ssize_t> (u * n)]
+    while position < n - 1 and f.cumulative[position] <= goal:
+        position += 1
+    f.queue[f.turn % QUEUE] = position
+    f.turn += 1
+    prefetch(cloud.index + position)
+    prefetch(cloud.distances + position)
+    position = f.queue[(f.turn + QUEUE // 4) % QUEUE]
+    if position < n:
+        row = cloud.rows.data + cloud.index[position] * cloud.rows.row_stride
+        for j in range(0, cloud.d, 8):
+            prefetch(row + j * cloud.rows.column_stride)
+    return oldest
