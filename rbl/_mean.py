@@ -184,7 +184,7 @@ def _checked_rows(X: ArrayLike) -> Matrix:
     rows = _arrays.matrix("X", X)
     n, d = rows.shape
     # A few numbers per row, and a few d-by-d matrices.
-    _resources.require_memory(f"filtering X of shape {rows.shape}", 8.0 * (5 * n + 5 * d * d))
+    _resources.require_memory(f"filtering X of shape {rows.shape}", 8.0 * (6 * n + 5 * d * d))
     return rows
 
 

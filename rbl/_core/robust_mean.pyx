@@ -7,7 +7,7 @@ Without, it stops once no direction that it tries has misfits. docs/mean.md desc
 import numpy as np
 
 from cpython.pycapsule cimport PyCapsule_GetPointer
-from libc.math cimport INFINITY, fabs, hypot, sqrt
+from libc.math cimport INFINITY, fabs, hypot, pow, sqrt
 from libc.string cimport memcpy, memset
 
 from rbl._core.cloud cimport (Cloud, build, compact, downdate, is_worn, open_cloud, project,
@@ -228,7 +228,9 @@ cdef Cut worst_column(Filter* f) noexcept nogil:
         return NO_CUT
     memset(f.direction, 0, cloud.d * sizeof(double))
     f.direction[worst] = 1
-    return along(f, f.direction, cloud.index, cloud.count, True)
+    # Of many short columns, some have a small median deviation by chance.
+    width = 1.4826 * f.survey.spreads[worst] * cloud.scale * pow(20.0 * cloud.d, 3.0 / cloud.count)
+    return along(f, f.direction, cloud.index, cloud.count, True, width)
 
 
 cdef Cut skewed(Filter* f) noexcept nogil:
@@ -239,7 +241,7 @@ cdef Cut skewed(Filter* f) noexcept nogil:
     cdef double step = 0, limit
     cdef Cut cut
     prune(&f.sample, cloud)
-    if cloud.d == 1 or f.sample.count < 3 * cloud.d:
+    if cloud.d == 1 or f.sample.count < 3 * cloud.d + 20:
         return NO_CUT
     if pursuit.cloud == NULL and open_pursuit(pursuit, cloud, f.sample.count) != OK:
         return NO_CUT

@@ -11,7 +11,8 @@ from cpython.pycapsule cimport PyCapsule_GetPointer
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memcpy, memset
 
-from rbl._core.cloud cimport Cloud, downdate, gather, is_worn, open_cloud, rebuild, report
+from rbl._core.cloud cimport (Cloud, downdate, gather, is_worn, open_cloud, project, rebuild,
+                              report)
 from rbl._core.dense cimport axpy, dot, rows_of
 from rbl._core.lanczos cimport climb, generic_start, runner_up
 from rbl._core.runtime cimport OK, begin, check, finish, scratch, stopped
@@ -26,6 +27,7 @@ cdef enum:
 
 cdef double TOL = 1e-10
 cdef double WORN = 1e-7
+cdef double CONE = 0.1
 
 cdef struct Filter:
     Cloud cloud
@@ -43,8 +45,12 @@ cdef struct Filter:
     double error     # bounds the distance from v to S's top eigenvector
     double ceiling   # bounds S's second eigenvalue, for good: removing a row only lowers S
     int cold_starts
-    # Proposals, in proportion to (distance + slack)^2. That bounds a score while |mean| <= slack.
+    # Proposals, in proportion to (bound + slack)^2, which exceeds the score while |mean| <= slack.
+    double* bounds   # the distances, or `focused` while the eigenvector is within CONE of `axis`
+    double* focused  # |row @ axis| + CONE * distance
+    double* axis
     double slack, removed_weight
+    Py_ssize_t tries
     double* cumulative
     Py_ssize_t* guide
     Py_ssize_t queue[QUEUE]
@@ -83,6 +89,8 @@ cdef int spectral_filter(Run* run, const Rows* rows, double variance, bitgen_t* 
     f.image = <double*> scratch(run, cloud.width, sizeof(double))
     f.row = <double*> scratch(run, cloud.width, sizeof(double))
     f.spare = <double*> scratch(run, cloud.width, sizeof(double))
+    f.axis = <double*> scratch(run, cloud.width, sizeof(double))
+    f.focused = <double*> scratch(run, cloud.count, sizeof(double))
     f.cumulative = <double*> scratch(run, cloud.count, sizeof(double))
     f.guide = <Py_ssize_t*> scratch(run, cloud.count, sizeof(Py_ssize_t))
     outcome[0] = Outcome(0, cloud.count, 0, cloud.count // 2, 0)
@@ -111,8 +119,8 @@ cdef int spectral_filter(Run* run, const Rows* rows, double variance, bitgen_t* 
 cdef void restart(Filter* f) noexcept nogil:
     """Compute everything afresh from the rows that are left."""
     rebuild(&f.cloud)
-    f.pending_count = f.cold_starts = 0
-    f.ceiling, f.slack = INFINITY, -1
+    f.pending_count = f.cold_starts = f.tries = 0
+    f.ceiling, f.bounds, f.slack = INFINITY, f.cloud.distances, -1
     refresh(f)
     f.built_scatter = f.scatter
 
@@ -143,21 +151,22 @@ cdef Py_ssize_t draw(Filter* f) noexcept nogil:
     """Draw a row in proportion to its score. It is left in f.row, less the mean."""
     cdef Cloud* cloud = &f.cloud
     cdef Py_ssize_t position
-    cdef double reach, bar, score
+    cdef double bar, score
+    choose_bounds(f)
     if (sqrt(dot(cloud.d, f.mean, f.mean)) > f.slack
             or 2 * f.removed_weight > f.cumulative[cloud.listed - 1]):
         tabulate(f)
     while not (f.turn % 64 == 0 and stopped(cloud.run)):
         position = propose(f)
+        f.tries += 1
         if not cloud.inliers[cloud.index[position]]:
             continue
         gather(cloud, cloud.index + position, 1, f.row)
         axpy(cloud.width, -1, f.mean, f.row)
         # score and bar are square roots: of the score, and of a uniform share of its bound.
-        reach = cloud.distances[position] + f.slack
-        bar = reach * sqrt(f.bitgen.next_double(f.bitgen.state))
+        bar = (f.bounds[position] + f.slack) * sqrt(f.bitgen.next_double(f.bitgen.state))
         score = fabs(dot(cloud.width, f.row, f.vector))
-        if fabs(score - bar) < f.error * reach:
+        if fabs(score - bar) < f.error * (cloud.distances[position] + f.slack):
             refresh(f)
             score = fabs(dot(cloud.width, f.row, f.vector))
         if score > bar:
@@ -174,7 +183,7 @@ cdef void remove(Filter* f, Py_ssize_t position) noexcept nogil:
     f.pending[f.pending_count] = cloud.index[position]
     f.pending_count += 1
     f.count -= 1
-    f.removed_weight += (cloud.distances[position] + f.slack) ** 2
+    f.removed_weight += (f.bounds[position] + f.slack) ** 2
     f.scatter -= factor * dot(width, f.row, f.row)
     axpy(width, -1.0 / f.count, f.row, f.mean)
     axpy(width, -factor * dot(width, f.row, f.vector), f.row, f.image)
@@ -192,10 +201,27 @@ cdef void remove(Filter* f, Py_ssize_t position) noexcept nogil:
         refresh(f)
 
 
+cdef void choose_bounds(Filter* f) noexcept nogil:
+    """Focus the bounds on a steady eigenvector, once wasted tries have paid for the pass."""
+    cdef Cloud* cloud = &f.cloud
+    cdef Py_ssize_t i
+    cdef double drift
+    if f.bounds == f.focused:
+        drift = sqrt(fabs(2 - 2 * fabs(dot(cloud.width, f.axis, f.vector))))
+        if drift + f.error > CONE:
+            f.bounds, f.slack, f.tries = cloud.distances, -1, 0
+    elif 8 * f.tries > cloud.listed and f.top > f.ceiling and f.error < CONE / 2:
+        memcpy(f.axis, f.vector, cloud.d * sizeof(double))
+        project(cloud, cloud.index, cloud.listed, f.axis, f.focused)
+        for i in range(cloud.listed):
+            f.focused[i] = fabs(f.focused[i]) + CONE * cloud.distances[i]
+        f.bounds, f.slack = f.focused, -1
+
+
 cdef void tabulate(Filter* f) noexcept nogil:
     """Build the cumulative weights, and a guide to where each equal share of them starts."""
     cdef Cloud* cloud = &f.cloud
-    cdef Py_ssize_t n = cloud.listed, i, position = 0
+    cdef Py_ssize_t n = cloud.listed, position = 0, i, _
     cdef double total = 0, share
     f.slack = 1.25 * sqrt(dot(cloud.d, f.mean, f.mean)) + 0.02 * sqrt(f.scatter / f.count)
     f.removed_weight = 0
@@ -203,7 +229,7 @@ cdef void tabulate(Filter* f) noexcept nogil:
         if i & 0xFFFFF == 0 and stopped(cloud.run):
             return
         if cloud.inliers[cloud.index[i]]:
-            total += (cloud.distances[i] + f.slack) ** 2
+            total += (f.bounds[i] + f.slack) ** 2
         f.cumulative[i] = total
     share = total / n
     for i in range(n):
@@ -212,7 +238,7 @@ cdef void tabulate(Filter* f) noexcept nogil:
         while position < n - 1 and f.cumulative[position] < i * share:
             position += 1
         f.guide[i] = position
-    for i in range(QUEUE):
+    for _ in range(QUEUE):
         propose(f)
 
 
@@ -229,6 +255,7 @@ cdef Py_ssize_t propose(Filter* f) noexcept nogil:
     f.turn += 1
     prefetch(cloud.index + position)
     prefetch(cloud.distances + position)
+    prefetch(f.bounds + position)
     position = f.queue[(f.turn + QUEUE // 4) % QUEUE]
     if position < n:
         row = cloud.rows.data + cloud.index[position] * cloud.rows.row_stride

@@ -45,7 +45,7 @@ cdef void locate(Tails* tails, double* values, Py_ssize_t n) noexcept nogil:
     tails.middle = median(tails.run, tails.work, m)
     for i in range(m):
         tails.work[i] = fabs(tails.work[i] - tails.middle)
-    tails.scale = 1.4826 * (1 + 4.0 / n) * median(tails.run, tails.work, m)
+    tails.scale = 1.4826 * (1 + (4 + 30.0 / n) / n) * median(tails.run, tails.work, m)
 
 
 cdef Cut misfits(Tails* tails, double* values, Py_ssize_t n, double step, double least_scale,

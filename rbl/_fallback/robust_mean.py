@@ -106,9 +106,11 @@ def _suspects(
     with np.errstate(over="ignore"):
         ratios = np.sqrt(covariance.diagonal()) / np.where(widths > 0, widths, np.inf)
     if ratios.max() > 1.85:
-        yield _along(Z, np.eye(d)[ratios.argmax()], steps)
+        # Of many short columns, some have a small median deviation by chance.
+        width = 1.4826 * spreads[ratios.argmax()] * (20 * d) ** (3 / n)
+        yield _along(Z, np.eye(d)[ratios.argmax()], steps, least_scale=width)
 
-    if d > 1 and sampled.sum() >= 3 * d and len(W := whitener(covariance)):
+    if d > 1 and sampled.sum() >= 3 * d + 20 and len(W := whitener(covariance)):
         white = (Z[sampled] - Z.mean(axis=0)) @ W.T
         lengths = np.linalg.norm(white, axis=1)
         trials = [(end, False) for end in climb_skewness(white, np.hypot(median(lengths), 5))]

@@ -24,7 +24,8 @@ def centred(values: Floats) -> Floats:
 
 def robust_scale(deviations: Floats) -> float:
     """Return the normal-consistent median absolute deviation, widened for small samples."""
-    return 1.4826 * (1 + 4 / len(deviations)) * median(np.abs(deviations))
+    n = len(deviations)
+    return 1.4826 * (1 + (4 + 30 / n) / n) * median(np.abs(deviations))
 
 
 def misfits(deviations: Floats, scale: float, step: float, gaps: bool) -> Flags:
@@ -85,7 +86,7 @@ def _far(beyond: Floats, n: int, gaps: bool) -> int:
 def _bump(beyond: Floats, n: int, step: float) -> int:
     """Return the edge before a stretch that is denser than the stretch just inside it."""
     best, cut = 0.0, len(EDGES)
-    heavy = np.flatnonzero((EDGES >= 1) & (beyond > 2 * n * ndtr(-EDGES)))
+    heavy = np.flatnonzero((EDGES >= 1) & (beyond > 2 * n * ndtr(-EDGES))).tolist()
     for edge, back, ahead in itertools.product(heavy, WINDOWS, WINDOWS):
         start, stop = edge - back, min(edge + ahead, len(EDGES) - 1)
         inner, outer = beyond[start] - beyond[edge], beyond[edge] - beyond[stop]
