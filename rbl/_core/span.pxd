@@ -10,7 +10,7 @@ cdef struct Basis:
     # (rows * scale) @ transform has `rank` orthonormal columns, then zero ones up to `width`.
     Py_ssize_t rank, width
     double* scale  # a power of two for each column, or NULL if none is needed
-    double* transform  # d by width
+    double* transform  # padded(d) by width
     double cancellation  # how many times that product magnifies the rounding of its terms
 
 # Fill `basis`, in the run's scratch memory, from the rows i with keep[i] set (all if keep is NULL).

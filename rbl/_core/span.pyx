@@ -117,7 +117,7 @@ cdef int wide_basis(Run* run, const Rows* rows, const unsigned char* keep, Py_ss
     if run.status != OK or gram_basis(run, &chosen.rows, NULL, kept, noise, &small) != OK:
         return run.status
     basis[0] = Basis(small.rank, small.width, chosen.scale,
-                     <double*> scratch(run, rows.d * small.width, sizeof(double)),
+                     <double*> scratch(run, padded(rows.d) * small.width, sizeof(double)),
                      small.cancellation)
     if run.status == OK:
         for k in range(chosen.rows.d):
@@ -132,7 +132,7 @@ cdef int gram_basis(Run* run, const Rows* rows, const unsigned char* keep, Py_ss
     cdef Sweep sweep = plan_sweep(run, rows, keep)
     cdef Columns columns
     cdef double growth
-    basis[0] = Basis(0, 0, NULL, <double*> scratch(run, d * width, sizeof(double)), 1)
+    basis[0] = Basis(0, 0, NULL, <double*> scratch(run, width * width, sizeof(double)), 1)
     if form_gram(run, &sweep) != OK or rescale(run, &sweep, basis) != OK:
         return run.status
     columns = original_columns(run, &sweep, min(d, kept), noise)
