@@ -5,6 +5,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import stdtrit
@@ -13,7 +14,7 @@ from rbl import _backend, _resources
 from rbl._arrays import Floats, Integers, Matrix
 
 _PILOT_ROWS = 2000
-_PILOT_ROWS_PER_COLUMN = 50
+_RIVAL_ROWS = 500
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,13 @@ class GroupFit:
     kept: Integers
     squares: Floats  # their squared residuals over scale**2, summed per row
     scale: float  # the noise level that the filter held them to
+    gram: Floats  # of the kept rows, whitened
+
+    @cached_property
+    def lost(self) -> Floats:
+        """The directions, as columns, that no kept row covers."""
+        values, vectors = np.linalg.eigh(self.gram)
+        return vectors[:, values < 1e-10]
 
 
 class Groups:
@@ -56,39 +64,85 @@ class Groups:
 
     def robust_start(self, rng: np.random.Generator | None = None) -> Floats:
         """Fit the rows' medians by least absolute deviations; with `rng`, on a sample of rows."""
-        counts = np.diff(self.starts)
-        size = max(_PILOT_ROWS, _PILOT_ROWS_PER_COLUMN * self.rank)
-        chance = np.ones(len(counts))
-        chosen = counts > 0
-        if rng is not None and len(self.values) > 2 * size:
+        return self._deviations(*self._pilot(rng, _PILOT_ROWS))
+
+    def best_start(self, rng: np.random.Generator) -> Floats:
+        """Return the robust start, or a rival grown from the central responses if much tighter.
+
+        Many false responses on one side of a regressor can tilt least absolute deviations.
+        """
+        start = self.robust_start(rng)
+        rows, values, weights = self._pilot(rng, _RIVAL_ROWS)
+        if len(values) < 4 * self.rank + 8:
+            return start
+        middle = (len(values) + self.rank) // 2
+        sizes = np.abs(values - np.median(values))
+        for _ in range(2):
+            # The far half keeps a little weight, for the directions that only it covers.
+            near = sizes <= np.partition(sizes, middle)[middle]
+            rival = self._deviations(rows, values, weights * np.where(near, 1, 1e-3))
+            sizes = np.abs(values - np.einsum("ij,j", rows, self.basis @ rival))
+        first = np.abs(values - np.einsum("ij,j", rows, self.basis @ start))
+        tighter = np.partition(sizes, middle)[middle] < 0.5 * np.partition(first, middle)[middle]
+        return rival if tighter else start
+
+    def _pilot(self, rng: np.random.Generator | None, size: int) -> tuple[Matrix, Floats, Floats]:
+        """Return rows, their medians and weights: all, or with `rng` a sample of about `size`."""
+        n, size = len(self.values), max(size, size * self.rank // 40)
+        if rng is not None and n > 2 * size:
             # Half by leverage, so that a rare category is not missed.
-            chance = np.minimum(1, size / 2 * (1 / len(self.values) + self.leverage / self.rank))
-            chosen &= rng.random(len(counts)) < chance
-        picked = np.flatnonzero(chosen)
-        first, counts = self.starts[picked], counts[picked]
-        medians = self.values[first + (counts - 1) // 2] / 2 + self.values[first + counts // 2] / 2
+            evenly = np.linspace(0, 1, size // 2, endpoint=False) + rng.random(size // 2) / (
+                size // 2
+            )
+            total = self._cumulative_leverage
+            drawn = np.concatenate([total.searchsorted(evenly * total[-1]), evenly * len(total)])
+            picked, draws = np.unique(
+                drawn.astype(int).clip(max=len(total) - 1), return_counts=True
+            )
+            weights = draws / (1 / len(total) + self.leverage[picked] / total[-1])
+        else:
+            picked, weights = np.arange(len(self.rows)), np.ones(len(self.rows))
+        counts = self.starts[picked + 1] - self.starts[picked]
+        picked, weights, counts = picked[counts > 0], weights[counts > 0], counts[counts > 0]
+        if len(picked) == 0:
+            return self._pilot(None, size)
         # A far-out row gets no more pull than a typical one, or its response could steer the fit.
         leverage = self.leverage[picked]
-        typical = max(float(np.median(leverage)), 1e-6 * self.rank / len(self.values))
-        weights = counts / chance[picked] * np.sqrt(typical / np.maximum(leverage, typical))
-        return _backend.kernels("start", self.backend).least_deviations(
-            self.rows[picked], self.basis, medians, weights, self.threads
-        )
+        typical = max(float(np.median(leverage)), 1e-6 * self.rank / n)
+        weights *= counts * np.sqrt(typical / np.maximum(leverage, typical))
+        return self.rows[picked], self._medians(picked), weights / weights.max()
 
-    def filter(self, start: Floats, scale: float) -> GroupFit:
-        """Remove reports until the residuals' standard deviation is `scale` in every direction."""
-        return self._run(start, scale, math.inf, self.most, self.most)
+    @cached_property
+    def _cumulative_leverage(self) -> Floats:
+        return np.cumsum(np.where(self.starts[1:] > self.starts[:-1], self.leverage, 0))
 
-    def filter_by_own_scale(self, start: Floats, budget: int) -> GroupFit:
-        """The same with the scale of the residuals' core. Only gross outliers exceed `budget`."""
-        n = len(self.values)
-        # The largest of n Gaussian residuals rarely passes this; the scale has half the freedom.
-        limit = -float(stdtrit(max((n - self.rank) / 2, 1), 0.005 / n))
-        return self._run(start, -1.0, limit, min(budget, self.most), self.most)
+    def _deviations(self, rows: Matrix, values: Floats, weights: Floats) -> Floats:
+        kernel = _backend.kernels("start", self.backend).least_deviations
+        return kernel(rows, self.basis, values, weights, self.threads)
+
+    def filter(self, start: Floats, scale: float | None) -> GroupFit:
+        """Remove reports until the residuals' standard deviation is `scale` in every direction.
+
+        With None the scale is that of the residuals' core, and their tails are held to a Gaussian's.
+        """
+        n, limit = len(self.values), math.inf
+        if scale is None:
+            # The largest of n Gaussian residuals rarely passes this; the scale has half the freedom.
+            scale, limit = -1.0, -float(stdtrit(max((n - self.rank) / 2, 1), 0.005 / n))
+        fit = self.run(start, scale, self.most, limit)
+        for _ in range(2):  # the second restart gains the digits that the first could not resolve
+            if fit.lost.size == 0:
+                break
+            fit = self.run(self._restart_in_lost_directions(fit), scale, self.most, limit)
+        return fit
 
     def least_squares(self) -> GroupFit:
         """Keep every report."""
-        return self._run(np.zeros(self.rank), 0.0, math.inf, 0, 0)
+        return self.run(np.zeros(self.rank), 0.0, 0)
+
+    def resolution(self, theta: Floats) -> float:
+        """Return the size of residual that rounding alone explains."""
+        return float(self.rounding @ np.abs(self.basis @ theta))
 
     def refit_censored(self, fit: GroupFit, low: float, high: float, overshoot: float) -> GroupFit:
         """Refit the kept reports with each one outside the limits put `overshoot` beyond them."""
@@ -98,12 +152,36 @@ class Groups:
         values[values > high] = high + overshoot
         starts = np.cumsum([0, *fit.kept])
         groups = Groups(self.rows, values, starts, self.basis, self.backend)
-        return groups._run(fit.theta, fit.scale, math.inf, 0, 0)
+        return groups.run(fit.theta, fit.scale, 0)
 
-    def _run(self, start: Floats, scale: float, limit: float, budget: int, most: int) -> GroupFit:
+    def run(self, start: Floats, scale: float, most: int, limit: float = math.inf) -> GroupFit:
+        """Run the kernel once, removing at most `most` reports."""
         data = (self.rows, self.basis, self.values, self.starts, self.leverage, self.rounding)
         kernel = _backend.kernels("regression", self.backend).filter_fit
-        return GroupFit(*kernel(*data, start, scale, limit, budget, most, self.threads))
+        return GroupFit(*kernel(*data, start, scale, limit, most, self.threads))
+
+    def _restart_in_lost_directions(self, fit: GroupFit) -> Floats:
+        """Fit the removed rows in the directions that only they cover.
+
+        A category that lies a trillion noise levels from the rest is beyond the first start's reach.
+        """
+        basis = np.ascontiguousarray(self.basis @ fit.lost)
+        along, _ = _backend.kernels("moments", self.backend).leverages(
+            self.rows, basis, self.threads
+        )
+        picked = np.flatnonzero((along > 1e-6 * self.leverage) & (np.diff(self.starts) > 0))
+        if len(picked) == 0:
+            return fit.theta
+        rows = self.rows[picked]
+        residuals = self._medians(picked) - rows @ (self.basis @ fit.theta)
+        kernel = _backend.kernels("start", self.backend).least_deviations
+        return fit.theta + fit.lost @ kernel(
+            rows, basis, residuals, np.ones(len(rows)), self.threads
+        )
+
+    def _medians(self, picked: Integers) -> Floats:
+        twice = self.starts[picked] + self.starts[picked + 1]
+        return self.values[(twice - 1) // 2] / 2 + self.values[twice // 2] / 2
 
 
 def chance_allowance(contamination: float, n: int) -> int:

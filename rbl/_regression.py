@@ -128,9 +128,16 @@ def robust_regression(
         groups, int(finite.sum()), contamination, noise_scale, unit, generator
     )
     with np.errstate(over="ignore"):
-        coef = _least_norm(rows, basis, basis @ fit.theta) * unit
+        coef = _least_norm(rows, usable, basis, basis @ fit.theta) * unit
     if not np.isfinite(coef).all():
         raise ValueError("the coefficients overflow: y is too large for the scale of A")
+    rank = groups.rank - fit.lost.shape[1]
+    full = groups.rank if usable.sum() == n - missing else _whiten(rows, finite, backend).shape[1]
+    if rank < full:
+        problem = problem or (
+            f"the responses kept determine only {rank} of the {full} directions of A: "
+            "every row that bears on the others was removed"
+        )
     if problem:
         warnings.warn(problem, ConvergenceWarning, stacklevel=2)
     return RegressionResult(_arrays.frozen(coef), _arrays.frozen(fit.kept > 0), spread, not problem)
@@ -151,37 +158,35 @@ def _fit(
         spread = _spread(fit, groups.rank) * unit
         if noise_scale is None:
             return fit, spread, ""
-        resolution = groups.rounding @ np.abs(groups.basis @ fit.theta) * unit
-        if spread <= max(noise_scale * (_EXCESS_VARIANCE + 3 / np.sqrt(n)), resolution):
+        explained = noise_scale * (_EXCESS_VARIANCE + 3 / np.sqrt(n))
+        if spread <= max(explained, groups.resolution(fit.theta) * unit):
             return fit, noise_scale, ""
         return fit, spread, _too_noisy(spread, noise_scale, n, n)
 
-    start = groups.robust_start(rng)
+    start = groups.best_start(rng)
     if noise_scale is not None:
         fit = groups.filter(start, noise_scale / unit)
-        resolution = groups.rounding @ np.abs(groups.basis @ fit.theta)
-        held = fit.scale <= max(noise_scale / unit, 2 * resolution, 1e-300)
-        if held and n - fit.kept.sum() <= allowed and not _has_excess(fit):
+        held = fit.scale <= max(noise_scale / unit, 2 * groups.resolution(fit.theta), 1e-300)
+        exhausted = 0 < groups.most == len(groups.values) - fit.kept.sum() > contamination * n
+        if held and n - fit.kept.sum() <= allowed and not exhausted and not _has_excess(fit):
             return fit, noise_scale, ""
     # The data's own scale also serves when `noise_scale` fails, so that they are not stripped bare.
-    fit = groups.filter_by_own_scale(start, max(allowed - (n - len(groups.values)), 0))
-    kept, spread = int(fit.kept.sum()), _spread(fit, groups.rank) * unit
-    removal = f"{n - kept} of {n} responses ({1 - kept / n:.1%})"
+    fit = groups.filter(start, None)
+    kept = int(fit.kept.sum())
     if n - kept > allowed:
-        return fit, spread, f"{removal} are outliers, more than contamination={contamination:g}"
-    if noise_scale is not None:
-        return fit, spread, _too_noisy(spread, noise_scale, kept, n)
-    if _has_excess(fit):
-        return (
-            fit,
-            spread,
-            (
-                f"after removing {removal}, all that contamination={contamination:g} allows, the "
-                f"residuals' standard deviation is {spread:.3g} against {fit.scale * unit:.3g} in "
-                "their core: raise contamination, or give noise_scale if the noise is skewed"
-            ),
-        )
-    return fit, spread, ""
+        # Mere long tails fit within the allowance, with little variance to spare.
+        room = allowed - (n - len(groups.values))
+        limited = groups.run(fit.theta, fit.scale, max(room, 0))
+        if room < 0 or limited.scale > 2 * fit.scale or _has_excess(limited):
+            problem = (
+                f"{n - kept} of {n} responses ({1 - kept / n:.1%}) were removed, more than "
+                f"contamination={contamination:g} allows: raise it, or if the noise is skewed or "
+                "has long tails, give its true noise_scale"
+            )
+            return fit, _spread(fit, groups.rank) * unit, problem
+        fit, kept = limited, int(limited.kept.sum())
+    spread = _spread(fit, groups.rank) * unit
+    return fit, spread, "" if noise_scale is None else _too_noisy(spread, noise_scale, kept, n)
 
 
 def _too_noisy(spread: float, noise_scale: float, kept: int, n: int) -> str:
@@ -226,7 +231,7 @@ def _whiten(rows: Matrix, usable: Flags, backend: str) -> Floats:
         raise
 
 
-def _least_norm(rows: Matrix, basis: Floats, coef: Floats) -> Floats:
+def _least_norm(rows: Matrix, usable: Flags, basis: Floats, coef: Floats) -> Floats:
     """Project `coef` on the span of the rows, unless rounding would then change the fit."""
     d, rank = basis.shape
     if rank == d:
@@ -234,7 +239,8 @@ def _least_norm(rows: Matrix, basis: Floats, coef: Floats) -> Floats:
     span = np.zeros((d, rank))
     step = max(1, _CHUNK_ENTRIES // d)
     for at in range(0, len(rows), step):
-        span += rows[at : at + step].T @ (rows[at : at + step] @ basis)
+        block = rows[at : at + step][usable[at : at + step]]
+        span += block.T @ (block @ basis)
     if not np.isfinite(span).all():
         return coef
     orthonormal = np.linalg.qr(span)[0]

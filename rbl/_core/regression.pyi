@@ -10,7 +10,6 @@ def filter_fit(
     theta: Floats,
     scale: float,
     limit: float,
-    budget: int,
     most: int,
     threads: int,
-) -> tuple[Floats, Integers, Integers, Floats, float]: ...
+) -> tuple[Floats, Integers, Integers, Floats, float, Floats]: ...

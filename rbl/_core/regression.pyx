@@ -11,7 +11,7 @@ from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 from scipy.linalg.cython_lapack cimport dsyevr
 
-from rbl._core.dense cimport Rows, axpy, rows_of
+from rbl._core.dense cimport Rows, axpy, padded, rows_of
 from rbl._core.moments cimport Whitened, add_moments, is_definite, project, solve, whitened
 from rbl._core.ranking cimport Entry, bits_of, heapify, kth_smallest, sift_down
 from rbl._core.runtime cimport OK, Run, begin, check, finish, scratch, stopped
@@ -278,16 +278,16 @@ cdef bint refit(Filter* f, double* theta, bint afresh, double tolerance) noexcep
     return moved <= f.z.rank
 
 
-cdef double majority_size(Filter* f, Py_ssize_t most, double enough) noexcept nogil:
-    """The largest residual left after `most` removals, or 0 if it is at most `enough`."""
+cdef double majority_size(Filter* f, double enough) noexcept nogil:
+    """The largest residual that must be kept, or 0 if it is at most `enough`."""
     cdef Py_ssize_t i, beyond = 0
     for i in range(f.n):
         beyond += not f.size[i] <= enough
-    return kth_smallest(f.size, f.n, f.n - most - 1, f.work) if beyond > most else 0
+    return kth_smallest(f.size, f.n, f.fewest - 1, f.work) if f.n - beyond < f.fewest else 0
 
 
-cdef void alternate(Filter* f, const double* rounding, double* theta, double scale, double limit,
-                    Py_ssize_t most) noexcept nogil:
+cdef void alternate(Filter* f, const double* rounding, double* theta, double scale,
+                    double limit) noexcept nogil:
     cdef Py_ssize_t group, i, turn, pooled
     cdef double resolution, sigma, majority, edge, afresh_at = 0
     cdef bint spectral = False, settled, afresh
@@ -302,7 +302,7 @@ cdef void alternate(Filter* f, const double* rounding, double* theta, double sca
             for i in range(f.starts[group], f.starts[group + 1]):
                 f.size[i] = fabs(f.values[i] - f.fitted[group])
         sigma = max(core_scale(f) if scale < 0 else scale, resolution, 1e-300)
-        majority = majority_size(f, most, min(limit, 16) * sigma)
+        majority = majority_size(f, min(limit, 16) * sigma)
         sigma = max(sigma, majority / 16)
         edge = max(limit * sigma, majority)
         if scale < 0:
@@ -333,30 +333,32 @@ cdef void alternate(Filter* f, const double* rounding, double* theta, double sca
 def filter_fit(rows, const double[:, ::1] basis not None, const double[::1] values not None,
                const int64_t[::1] starts not None, const double[::1] leverage not None,
                const double[::1] rounding not None, start, double scale, double limit,
-               Py_ssize_t budget, Py_ssize_t most, int threads):
+               Py_ssize_t most, int threads):
     """Alternate between filtering residuals and least squares on the survivors.
 
     Row i has the reports `values[starts[i]:starts[i + 1]]`, ascending. `scale` is the noise's
     standard deviation; if negative, it is estimated from the core of the residuals. It is never
-    taken below `rounding @ |coef|`. Residuals beyond `limit` scales go first, up to `most` of
-    them; the variance tests stop once `budget` reports are gone. The loop ends when a refit moves
-    theta by under 5% of its standard error.
+    taken below `rounding @ |coef|`. Residuals beyond `limit` scales go first, and no more than
+    `most` reports go in all. The loop ends when a refit moves theta by under 5% of its standard
+    error.
 
     Returns theta; per row, the position of its first kept report, how many it kept, and the sum of
-    their squared residuals over the scale; and the scale.
+    their squared residuals over the scale; the scale; and the kept rows' whitened Gram matrix.
     """
     cdef Rows view = rows_of(rows)
     cdef Py_ssize_t k = view.n, rank = basis.shape[1], group, i
     result = np.array(start, dtype=np.float64), *np.empty((2, k), dtype=np.int64), np.empty(k)
     cdef double[::1] theta = result[0], squares = result[3]
     cdef int64_t[::1] first = result[1], kept = result[2]
+    gram = np.zeros((padded(rank), padded(rank)))
+    cdef double[:, ::1] gram_view = gram
     cdef Run run = begin(threads, True)
     cdef Filter f
     with nogil:
         f.z = whitened(&run, &view, &basis[0, 0], rank)
-        f.groups, f.n, f.fewest = k, values.shape[0], values.shape[0] - budget
+        f.groups, f.n, f.fewest = k, values.shape[0], values.shape[0] - most
         f.values, f.starts, f.leverage = &values[0], &starts[0], &leverage[0]
-        f.squares, f.sigma = &squares[0], 0
+        f.squares, f.gram, f.sigma = &squares[0], &gram_view[0, 0], 0
         f.size = <double*> scratch(&run, f.n, 8)
         f.work = <double*> scratch(&run, f.n, 8)
         f.window = <Window*> scratch(&run, k, sizeof(Window))
@@ -366,12 +368,11 @@ def filter_fit(rows, const double[:, ::1] basis not None, const double[::1] valu
         f.pull = <double*> scratch(&run, k, 8)
         f.along = <double*> scratch(&run, k, 8)
         f.heap = <Entry*> scratch(&run, k, sizeof(Entry))
-        f.gram = <double*> scratch(&run, f.z.width * f.z.width, 8)
         f.excess = <double*> scratch(&run, f.z.width * f.z.width, 8)
         f.vector = <double*> scratch(&run, f.z.width, 8)
         f.lapack = <double*> scratch(&run, 40 * rank, 8)
         if run.status == OK:
-            alternate(&f, &rounding[0], &theta[0], scale, limit, most)
+            alternate(&f, &rounding[0], &theta[0], scale, limit)
             project(&f.z, &theta[0], f.fitted)
         if run.status == OK:
             for group in range(k):
@@ -381,4 +382,4 @@ def filter_fit(rows, const double[:, ::1] basis not None, const double[::1] valu
                 for i in range(first[group], first[group] + kept[group]):
                     squares[group] += square(&f, fabs(values[i] - f.fitted[group]))
     check(finish(&run))
-    return *result, f.sigma
+    return *result, f.sigma, gram[:rank, :rank]

@@ -21,10 +21,9 @@ def filter_fit(
     theta: Floats,
     scale: float,
     limit: float,
-    budget: int,
     most: int,
     threads: int,
-) -> tuple[Floats, Integers, Integers, Floats, float]:
+) -> tuple[Floats, Integers, Integers, Floats, float, Floats]:
     """Filter and refit from `theta`; the compiled twin documents the arguments."""
     z = rows @ basis
     n, rank = len(values), z.shape[1]
@@ -45,10 +44,10 @@ def filter_fit(
             keep = np.ones(n, dtype=bool)
         with np.errstate(over="ignore"):
             squares = np.minimum(size / sigma, 2.0**31) ** 2
-        _trim_pooled(squares, keep, n - budget)
+        _trim_pooled(squares, keep, n - most)
         pooled_count = keep.sum()
         if spectral:
-            _trim_directions(z, group, squares, leverage, keep, n - budget)
+            _trim_directions(z, group, squares, leverage, keep, n - most)
         kept = np.bincount(group[keep], minlength=len(z))
         step = newton_step(z, kept, np.bincount(group[keep], residuals[keep], len(z)))
         theta = theta + step
@@ -57,13 +56,14 @@ def filter_fit(
             settled = np.sqrt(np.mean((step / tolerance) ** 2)) <= 1 or refit == MAX_REFITS // 2
         if settled and not spectral:
             spectral, trial = True, keep.copy()
-            _trim_directions(z, group, squares, leverage, trial, n - budget)
+            _trim_directions(z, group, squares, leverage, trial, n - most)
             settled = trial.sum() == pooled_count
         if settled:
             break
     final = (values - (z @ theta)[group])[keep] / sigma
+    gram = z.T @ (z * kept[:, None])
     first = starts[:-1] + np.bincount(group[~keep & (residuals < 0)], minlength=len(z))
-    return theta, first, kept, np.bincount(group[keep], final**2, len(z)), sigma
+    return theta, first, kept, np.bincount(group[keep], final**2, len(z)), sigma, gram
 
 
 def _core_scale(size: Floats, rank: int) -> float:
