@@ -105,6 +105,13 @@ def test_the_table_shows_the_numbers_of_the_json(command, result, seeds):
         assert f"{policy['removed']:.0f}" in cells
 
 
+def test_a_policy_that_heard_only_impossible_reports_chooses_none(command, result):
+    words = "simulate --horizon 1 --epsilon 1 --contamination 0.24 --seed"
+    seed = next(s for s in range(50) if result(words, s)["policies"][POLICIES[0]]["removed"])
+    assert result(words, seed)["policies"][POLICIES[0]]["chosen_arm"] is None
+    assert command(words, seed)[1].splitlines()[-4].endswith(" none")
+
+
 def test_replay_names_arms_and_reports_blank_rewards(command, result, table):
     status, out, err = command(*table("$6 off"))
     assert status == 0

@@ -161,6 +161,10 @@ def test_bad_options_are_refused(read, options, message):
         read(PLAIN, **options)
 
 
+def test_a_space_matches_an_underscore(read):
+    assert read("Match Cap,y\na,1\nb,2\n", "y", "match_cap").factors == ("Match Cap",)
+
+
 def test_an_exact_name_beats_another_case(read):
     assert read("f,y,Y\na,1,5\nb,2,6\n", "Y", "f").means.tolist() == [5, 6]
 

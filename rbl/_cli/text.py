@@ -20,9 +20,9 @@ def render(result: dict[str, Any]) -> str:
         facts["best arm"] = f"{name} (mean {environment['best_mean']:.4g})"
     facts["privacy"] = _privacy(settings)
     facts["attack"] = _attack(settings)
-    facts["run"] = f"{settings['horizon']:,} pulls, {seeds}, {result['backend']} backend"
+    facts["run"] = f"{_count(settings['horizon'], 'pull')}, {seeds}, {result['backend']} backend"
     lines = [f"{label + ':':<10}{printable(fact)}" for label, fact in facts.items()]
-    return "\n".join([*lines, "", *_table(result["policies"], count)])
+    return "\n".join([*lines, "", *_table(result["policies"], count, "file" in environment)])
 
 
 def title(result: dict[str, Any]) -> str:
@@ -32,17 +32,19 @@ def title(result: dict[str, Any]) -> str:
     return f"{data}. Privacy: {_privacy(settings)}. Attack: {_attack(settings)}."
 
 
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
 def _data(environment: dict[str, Any]) -> str:
     if "file" not in environment:
-        return "{arms:,} random arms, dimension {dimension:,}, noise {noise:g}".format(
-            **environment
-        )
-    blank = environment["blank_rewards"]
-    return (
-        f"{environment['reward']} in {Path(environment['file']).name}, {environment['rows']:,} rows"
-        + (f" (and {blank:,} with a blank reward)" if blank else "")
-        + f", {environment['arms']:,} arms of {' | '.join(environment['factors'])}"
-    )
+        arms = _count(environment["arms"], "random arm")
+        return f"{arms}, dimension {environment['dimension']:,}, noise {environment['noise']:g}"
+    rows = _count(environment["rows"], "row")
+    if blank := environment["blank_rewards"]:
+        rows += f" (and {blank:,} with a blank reward)"
+    arms = f"{_count(environment['arms'], 'arm')} of {' | '.join(environment['factors'])}"
+    return f"{environment['reward']} in {Path(environment['file']).name}, {rows}, {arms}"
 
 
 def _privacy(settings: dict[str, Any]) -> str:
@@ -63,8 +65,8 @@ def _attack(settings: dict[str, Any]) -> str:
     return f"{_ATTACKS[settings['attack']]} in {100 * settings['contamination']:g}% of {target}"
 
 
-def _table(policies: dict[str, Any], seeds: int) -> list[str]:
-    rows = [_row(name, policy, seeds) for name, policy in policies.items()]
+def _table(policies: dict[str, Any], seeds: int, same_arms: bool) -> list[str]:
+    rows = [_row(name, policy, seeds, same_arms) for name, policy in policies.items()]
     columns = {heading: [heading, *(row[heading] for row in rows)] for heading in rows[0]}
     padded = [
         [
@@ -78,7 +80,7 @@ def _table(policies: dict[str, Any], seeds: int) -> list[str]:
     return ["  ".join(cells).rstrip(" ") for cells in zip(*padded, strict=True)]
 
 
-def _row(name: str, policy: dict[str, Any], seeds: int) -> dict[str, str]:
+def _row(name: str, policy: dict[str, Any], seeds: int, same_arms: bool) -> dict[str, str]:
     row = {"policy": name, "regret": _amount(policy["regret"])}
     if seeds > 1:
         row["95% interval"] = " to ".join(map(_amount, policy["interval"]))
@@ -89,8 +91,10 @@ def _row(name: str, policy: dict[str, Any], seeds: int) -> dict[str, str]:
     arm = policy["chosen_arm"] and printable(policy["chosen_arm"]["name"], _LONGEST_NAME)
     if seeds > 1:
         row["found best"] = f"{policy['found_best']} of {seeds}"
-        if arm:
-            row["most often chosen"] = arm
+        if same_arms:
+            row["most often chosen"] = arm or "none"
+    elif arm is None:
+        row["chosen arm"] = "none"
     else:
         gap = policy["runs"][0]["gap"]
         row["chosen arm"] = f"{arm} ({f'{gap:.2g} below the best' if gap else 'the best'})"

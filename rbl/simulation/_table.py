@@ -93,7 +93,8 @@ def _trim(cell: str) -> str:
 
 
 def _fold(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", _trim(name)).casefold().split())
+    folded = unicodedata.normalize("NFKC", _trim(name)).casefold()
+    return " ".join(folded.replace("_", " ").split()) or folded
 
 
 def _lines(text: str) -> Iterator[str]:
