@@ -18,7 +18,10 @@ cdef enum:
     LARGE_SUPPORT = 4096  # beyond which its matrix takes too much memory
     GRADIENT_STEPS = 60
 
-cdef double RIDGE = 1e-12  # the Hessian is singular when the optimal weights are not unique
+# The Hessian is singular when the optimal weights are not unique. A ridge in proportion to the
+# gradient bounds the steps along flat directions, and keeps the convergence quadratic.
+cdef double RIDGE = 6
+cdef double LEAST_RIDGE = 1e-12
 
 
 cdef void polish(Run* run, WorkingSet* work, Polisher* polisher, double tol) noexcept nogil:
@@ -84,7 +87,7 @@ cdef bint gradient_steps(Run* run, WorkingSet* support, double tol, double* vect
             if length < 1e-6 or run.status != OK:
                 memcpy(support.weights, weights, size * sizeof(double))
                 return False
-    return error < first / 50
+    return error < first / 10
 
 
 cdef bint try_step(Run* run, WorkingSet* support, const double* weights, const double* gradient,
@@ -142,7 +145,9 @@ cdef double* factored_hessian(Run* run, const WorkingSet* support,
                               Polisher* polisher) noexcept nogil:
     """The Cholesky factor of minus the Hessian, with padded(count) columns, or NULL."""
     cdef Py_ssize_t size = support.count, width = padded(size), depth = support.width, i, j
-    cdef double ridge = RIDGE
+    cdef double ridge = LEAST_RIDGE
+    for i in range(size):
+        ridge = max(ridge, RIDGE * fabs(support.variances[i] - 1))
     if width > polisher.newton_capacity:
         polisher.newton_capacity = padded(min(3 * width // 2, <Py_ssize_t> LARGE_SUPPORT))
         polisher.newton_memory = <double*> scratch(
@@ -156,7 +161,7 @@ cdef double* factored_hessian(Run* run, const WorkingSet* support,
     multiply(run, size, support.rank, depth, support.arms, depth, support.root, mapped)
     memset(mapped + size * depth, 0, (width - size) * depth * sizeof(double))
     transpose(width, support.rank, mapped, depth, transposed, width)
-    while ridge < 1 and run.status == OK:
+    while ridge < 1e6 and run.status == OK:
         multiply(run, size, support.rank, width, mapped, depth, transposed, hessian)
         for i in range(size):
             for j in range(i, size):

@@ -11,7 +11,6 @@ from rbl._fallback.span import orthonormalize
 TIE = 1e-6  # choices that differ by less than this share are ties, and go to the lowest row
 COARSE = 0.01  # the excess down to which Frank-Wolfe steps do well alone
 FINEST = 1e-14
-RIDGE = 1e-12  # the Hessian is singular when the optimal weights are not unique
 
 
 def optimal_design(arms: Matrix, tol: float, threads: int) -> tuple[Floats, Floats, float]:
@@ -28,7 +27,7 @@ def optimal_design(arms: Matrix, tol: float, threads: int) -> tuple[Floats, Floa
     while _variances(points, weights).max() > 1 + coarse:
         weights = _frank_wolfe(points, weights, coarse * (1 - 1e-9), 100 + 20 * rank)
     best, stalls = np.inf, 0
-    while (excess := _variances(points, weights).max() - 1) > goal and stalls < 50:
+    while (excess := _variances(points, weights).max() - 1) > goal and stalls < 200:
         best, stalls = (excess, 0) if excess < 0.9 * best else (best, stalls + 1)
         weights = _frank_wolfe(points, weights, goal, 4 * rank)
         support = weights > 0
@@ -87,7 +86,9 @@ def _frank_wolfe(points: Floats, weights: Floats, tol: float, steps: int) -> Flo
 def _newton(points: Floats, weights: Floats) -> Floats:
     """Take one step on log det M - sum(weights), fixing each weight that reaches zero."""
     kernel = points @ _inverse(points, weights) @ points.T
-    gradient, hessian = np.diag(kernel) - 1, kernel**2 + RIDGE * np.eye(len(points))
+    gradient = np.diag(kernel) - 1
+    # The ridge bounds the steps along flat directions, where the optimal weights are not unique.
+    hessian = kernel**2 + max(6 * np.abs(gradient).max(), 1e-12) * np.eye(len(points))
     target = weights.copy()
     while True:
         free = np.flatnonzero(target > 0)
