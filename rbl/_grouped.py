@@ -13,8 +13,8 @@ from scipy.special import stdtrit
 from rbl import _backend, _resources
 from rbl._arrays import Floats, Integers, Matrix
 
-_PILOT_ROWS = 2000
-_RIVAL_ROWS = 500
+_PILOT_ROWS = 1000
+_RIVAL_ROWS = 400
 
 
 @dataclass(frozen=True)
@@ -22,11 +22,14 @@ class GroupFit:
     """One run of the filter."""
 
     theta: Floats  # in whitened coordinates
-    first: Integers  # row i keeps values[first[i]:first[i] + kept[i]]
-    kept: Integers
+    windows: Integers  # row i keeps values[windows[i, 0]:windows[i, 1]]
     squares: Floats  # their squared residuals over scale**2, summed per row
     scale: float  # the noise level that the filter held them to
     gram: Floats  # of the kept rows, whitened
+
+    @cached_property
+    def kept(self) -> Integers:
+        return self.windows[:, 1] - self.windows[:, 0]
 
     @cached_property
     def lost(self) -> Floats:
@@ -114,7 +117,9 @@ class Groups:
 
     @cached_property
     def _cumulative_leverage(self) -> Floats:
-        return np.cumsum(np.where(self.starts[1:] > self.starts[:-1], self.leverage, 0))
+        if len(self.values) == len(self.rows):
+            return np.cumsum(self.leverage)
+        return np.cumsum(self.leverage * np.diff(self.starts))
 
     def _deviations(self, rows: Matrix, values: Floats, weights: Floats) -> Floats:
         kernel = _backend.kernels("start", self.backend).least_deviations
@@ -146,8 +151,7 @@ class Groups:
 
     def refit_censored(self, fit: GroupFit, low: float, high: float, overshoot: float) -> GroupFit:
         """Refit the kept reports with each one outside the limits put `overshoot` beyond them."""
-        windows = zip(fit.first.tolist(), (fit.first + fit.kept).tolist(), strict=True)
-        values = np.concatenate([self.values[start:end] for start, end in windows])
+        values = np.concatenate([self.values[start:end] for start, end in fit.windows.tolist()])
         values[values < low] = low - overshoot
         values[values > high] = high + overshoot
         starts = np.cumsum([0, *fit.kept])

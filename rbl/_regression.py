@@ -117,13 +117,14 @@ def robust_regression(
         spread = _root_mean_square(values[usable]) if noise_scale is None else noise_scale
         return RegressionResult(_arrays.frozen(np.zeros(d)), _arrays.frozen(usable), spread, True)
 
-    starts = np.zeros(n + 1, dtype=np.int64)
-    np.cumsum(usable, out=starts[1:])
+    starts = np.arange(n + 1, dtype=np.int64)
+    if not usable.all():
+        np.cumsum(usable, out=starts[1:])
+        values = values[usable]
     single = np.float32 in (rows.dtype, getattr(y, "dtype", None))
-    values = values if usable.all() else values[usable]
     # Sums of responses near the largest float would overflow. A power of two changes no digit.
-    unit = 2.0**64 if np.abs(values).max() > 1e290 else 1.0
-    groups = Groups(rows, values / unit, starts, basis, backend, 2.0 ** (-24 if single else -52))
+    unit = 2.0**64 if max(values.max(), -values.min()) > 1e290 else 1.0
+    groups = Groups(rows, values / unit if unit > 1 else values, starts, basis, backend, 2.0 ** (-24 if single else -52))
     fit, spread, problem = _fit(
         groups, int(finite.sum()), contamination, noise_scale, unit, generator
     )
@@ -198,7 +199,7 @@ def _too_noisy(spread: float, noise_scale: float, kept: int, n: int) -> str:
 
 def _has_excess(fit: GroupFit) -> bool:
     kept = fit.kept.sum()
-    allowance = _EXCESS_VARIANCE * kept + 3 * np.sqrt(fit.squares @ fit.squares)
+    allowance = _EXCESS_VARIANCE * kept + 3 * np.sqrt(np.sum(fit.squares**2))
     return bool(fit.squares.sum() > allowance)
 
 
@@ -214,9 +215,12 @@ def _root_mean_square(values: Floats) -> float:
 def _swamping(values: Floats, finite: Flags) -> Flags:
     """Flag responses so large that fitting one would erase every digit of the typical ones."""
     sizes = np.abs(values)
+    nothing = np.zeros(len(values), dtype=bool)
+    if sizes.max() / _SWAMPING_RATIO <= sizes.min() < np.inf:
+        return nothing
     present = sizes[finite & (sizes > 0)]
-    if len(present) < 3 or present.max() / _SWAMPING_RATIO <= present.min():
-        return np.zeros(len(values), dtype=bool)
+    if len(present) < 3:
+        return nothing
     return sizes / _SWAMPING_RATIO > np.quantile(present, 0.5, method="higher")
 
 

@@ -22,7 +22,7 @@ cdef Whitened whitened(Run* run, const Rows* rows, const double* basis,
 cdef void project(Whitened* z, const double* theta, double* out) noexcept nogil
 
 # gram += z.T @ diag(weights) @ z (both triangles) and, unless pull is NULL, gradient += z.T @ pull.
-# Weights may be negative. A row whose weight and pull are both zero is not read.
+# Weights may be negative. The pass is quick if most rows have neither weight nor pull.
 cdef void add_moments(Whitened* z, const double* weights, const double* pull, double* gram,
                       double* gradient) noexcept nogil
 

@@ -6,8 +6,19 @@ from libc.float cimport DBL_MIN
 from libc.math cimport fabs, sqrt
 from libc.string cimport memset
 
-from rbl._core.dense cimport axpy, dot, gram_add, load_rows, matmul, matvec, padded, rows_of
+from rbl._core.dense cimport (axpy, dot, gram_add, load_rows, matmul, matvec, padded, rows_of,
+                              simd_level)
 from rbl._core.runtime cimport OK, begin, check, finish, parallel_for, scratch, stopped
+
+cdef extern from * nogil:
+    """
+    #define RBL_TEMPLATE "moments_loops.h"
+    #include "multiversion.h"
+    #define picked_split_rows(level, ...) RBL_PICK(level, split_rows)(__VA_ARGS__)
+    #define picked_measure_rows(level, ...) RBL_PICK(level, measure_rows)(__VA_ARGS__)
+    """
+    void picked_split_rows(int, ...)
+    void picked_measure_rows(int, ...)
 
 cdef enum:
     BLOCK = 64
@@ -19,10 +30,11 @@ cdef struct Pass:
     const double* weights
     const double* pull
     double* out
+    bint dense  # so few rows could be skipped that it is quicker to read them all
 
 
 cdef inline Py_ssize_t block_size(const Whitened* z) noexcept nogil:
-    return BLOCK * (z.rows.d + z.width)
+    return BLOCK * (z.rows.d + 3 * z.width)
 
 
 cdef inline Py_ssize_t slot_size(const Whitened* z) noexcept nogil:
@@ -83,58 +95,70 @@ cdef void project_piece(void* context, Py_ssize_t piece, int worker) noexcept no
 
 
 cdef void project(Whitened* z, const double* theta, double* out) noexcept nogil:
-    cdef Pass work = Pass(z, 0, NULL, NULL, out)
+    cdef Pass work = Pass(z, 0, NULL, NULL, out, True)
     matvec(z.rows.d, z.rank, z.basis, z.width, theta, z.coef)
     # Memory-bound: an entry takes as long as about 20 flops.
     parallel_for(z.run, z.pieces, 20.0 * z.rows.n * z.rows.d, project_piece, &work)
 
 
+cdef const double* whiten_block(const Whitened* z, Py_ssize_t at, Py_ssize_t count, double* block,
+                                double* white) noexcept nogil:
+    """Fill `white` from consecutive rows, and return those rows: in place if they can be."""
+    cdef Py_ssize_t d = z.rows.d
+    cdef const double* source = block
+    if (not z.rows.single and z.rows.column_stride == 8 and z.rows.row_stride == 8 * d
+            and at + padded(count) <= z.rows.n):
+        source = <const double*> z.rows.data + at * d
+    else:
+        load_rows(&z.rows, at, count, NULL, block, d)
+    matmul(count, d, z.width, source, d, z.basis, white)
+    return source
+
+
 cdef void moments_piece(void* context, Py_ssize_t slot, int worker) noexcept nogil:
     cdef Pass* work = <Pass*> context
     cdef Whitened* z = work.z
-    cdef Py_ssize_t d = z.rows.d, width = z.width, first = (work.first_piece + slot) * z.piece_rows
-    cdef Py_ssize_t end = min(first + z.piece_rows, z.rows.n), at, count, i, j, negative
+    cdef Py_ssize_t d = z.rows.d, width = z.width, at = (work.first_piece + slot) * z.piece_rows
+    cdef Py_ssize_t end = min(at + z.piece_rows, z.rows.n), count, i
     cdef Py_ssize_t members[BLOCK]
+    cdef Py_ssize_t counts[2]
+    cdef double weights[BLOCK]
+    cdef double pull[BLOCK]
     cdef double* white = z.blocks + worker * block_size(z)
-    cdef double* block = white + BLOCK * width
+    cdef double* plus = white + BLOCK * width
+    cdef double* minus = plus + BLOCK * width
+    cdef double* block = minus + BLOCK * width
     cdef double* sums = z.sums + slot * slot_size(z)
-    cdef double root
-    for negative in range(2):
-        at = first
-        while at < end:
-            count = 0
-            while at < end and count < BLOCK:
-                members[count] = at
-                if negative:
-                    count += work.weights[at] < 0
-                else:
-                    count += work.weights[at] > 0 or (
-                        work.pull != NULL and work.weights[at] == 0 and work.pull[at] != 0)
-                at += 1
-            if count and members[count - 1] - members[0] == count - 1:
-                load_rows(&z.rows, members[0], count, NULL, block, d)
-            else:
-                for i in range(count):
-                    load_rows(&z.rows, members[i], 1, NULL, block + i * d, d)
-            matmul(count, d, width, block, d, z.basis, white)
+    while at < end:
+        count = 0
+        while at < end and count < BLOCK:
+            members[count], weights[count] = at, work.weights[at]
+            pull[count] = work.pull[at] if work.pull != NULL else 0
+            count += work.dense | (weights[count] != 0) | (pull[count] != 0)
+            at += 1
+        if work.dense:
+            whiten_block(z, members[0], count, block, white)
+        else:
             for i in range(count):
-                if work.pull != NULL:
-                    axpy(width, work.pull[members[i]], white + i * width, sums + 2 * width * width)
-                root = fabs(work.weights[members[i]])
-                if root != 1:
-                    root = sqrt(root)
-                    for j in range(width):
-                        white[i * width + j] *= root
-            gram_add(count, width, white, sums + negative * width * width)
+                load_rows(&z.rows, members[i], 1, NULL, block + i * d, d)
+            matmul(count, d, width, block, d, z.basis, white)
+        picked_split_rows(simd_level(), count, width, white, weights,
+                          pull if work.pull != NULL else NULL,
+                          sums + 2 * width * width, plus, minus, counts)
+        if counts[0]:
+            gram_add(counts[0], width, plus, sums)
+        if counts[1]:
+            gram_add(counts[1], width, minus, sums + width * width)
 
 
 cdef void add_moments(Whitened* z, const double* weights, const double* pull, double* gram,
                       double* gradient) noexcept nogil:
-    cdef Pass work = Pass(z, 0, weights, pull, NULL)
+    cdef Pass work = Pass(z, 0, weights, pull, NULL, True)
     cdef Py_ssize_t width = z.width, used = 0, slot, i, j
     cdef double* sums
     for i in range(z.rows.n):
         used += weights[i] != 0
+    work.dense = 2 * used > z.rows.n
     in_waves(&work, used * (3.0 * z.rows.d * width + 1000) + 50.0 * z.rows.n, moments_piece)
     for slot in range(slot_count(z)):
         sums = z.sums + slot * slot_size(z)
@@ -186,18 +210,15 @@ cdef void leverage_piece(void* context, Py_ssize_t slot, int worker) noexcept no
     cdef Pass* work = <Pass*> context
     cdef Whitened* z = work.z
     cdef Py_ssize_t d = z.rows.d, width = z.width, at = (work.first_piece + slot) * z.piece_rows
-    cdef Py_ssize_t end = min(at + z.piece_rows, z.rows.n), count, i, j
+    cdef Py_ssize_t end = min(at + z.piece_rows, z.rows.n), count
+    cdef const double* source
     cdef double* white = z.blocks + worker * block_size(z)
     cdef double* block = white + BLOCK * width
     cdef double* largest = z.sums + slot * slot_size(z)
     while at < end:
         count = min(end - at, <Py_ssize_t> BLOCK)
-        load_rows(&z.rows, at, count, NULL, block, d)
-        matmul(count, d, width, block, d, z.basis, white)
-        for i in range(count):
-            work.out[at + i] = dot(width, white + i * width, white + i * width)
-            for j in range(d):
-                largest[j] = max(largest[j], fabs(block[i * d + j]))
+        source = whiten_block(z, at, count, block, white)
+        picked_measure_rows(simd_level(), count, width, white, work.out + at, d, source, largest)
         at += count
 
 
@@ -208,7 +229,7 @@ def leverages(rows, const double[:, ::1] basis not None, int threads):
     cdef double[::1] out = leverage, column = largest
     cdef Run run = begin(threads, True)
     cdef Whitened z
-    cdef Pass work = Pass(&z, 0, NULL, NULL, &out[0])
+    cdef Pass work = Pass(&z, 0, NULL, NULL, &out[0], True)
     cdef Py_ssize_t slot, j
     with nogil:
         z = whitened(&run, &view, &basis[0, 0], basis.shape[1])

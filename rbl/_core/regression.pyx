@@ -9,9 +9,9 @@ import numpy as np
 from libc.math cimport M_PI, erf, exp, fabs, sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
-from scipy.linalg.cython_lapack cimport dsyevr
 
-from rbl._core.dense cimport Rows, axpy, padded, rows_of
+from rbl._core.dense cimport Rows, axpy, dot, padded, rows_of
+from rbl._core.eigenpair cimport leading_eigenpair
 from rbl._core.moments cimport Whitened, add_moments, is_definite, project, solve, whitened
 from rbl._core.ranking cimport Entry, bits_of, heapify, kth_smallest, sift_down
 from rbl._core.runtime cimport OK, Run, begin, check, finish, scratch, stopped
@@ -51,7 +51,6 @@ cdef struct Filter:
     double* gram
     double* excess
     double* vector
-    double* lapack
 
 
 cdef inline double square(const Filter* f, double size) noexcept nogil:
@@ -196,13 +195,15 @@ cdef inline double allowance(const Filter* f, Py_ssize_t group, double kurtosis)
 
 cdef void top_direction(Filter* f) noexcept nogil:
     """vector = np.linalg.eigh(excess)[1][:, -1]"""
-    cdef int rank = f.z.rank, width = f.z.width, size = 26 * rank, found, info
-    cdef int support[2]
-    cdef double zero = 0
-    memcpy(f.z.factor, f.excess, f.z.width * f.z.width * 8)
-    dsyevr("V", "I", "U", &rank, f.z.factor, &width, &zero, &zero, &rank, &rank, &zero, &found,
-           f.lapack, f.vector, &width, support, f.lapack + rank, &size,
-           <int*> (f.lapack + 27 * rank), &size, &info)
+    cdef Py_ssize_t rank = f.z.rank, width = f.z.width, i
+    cdef Rows shifted = Rows(<const char*> f.z.factor, rank, rank, 8 * width, 8, False)
+    cdef Run run = begin(1, f.z.run.signals)  # its scratch memory must not outlive this call
+    cdef double shift = sqrt(dot(width * width, f.excess, f.excess)), value
+    memcpy(f.z.factor, f.excess, width * width * 8)
+    for i in range(rank):
+        f.z.factor[i * width + i] += shift
+    leading_eigenpair(&run, &shifted, NULL, 1e-12, &value, f.vector)
+    f.z.run.status = finish(&run)
 
 
 cdef void trim_directions(Filter* f) noexcept nogil:
@@ -322,7 +323,7 @@ cdef void alternate(Filter* f, const double* rounding, double* theta, double sca
             return
         settled = refit(f, theta, afresh, 0.05 * sigma + resolution * sqrt(f.n))
         settled |= turn == MAX_REFITS // 2
-        if settled and not spectral:
+        if settled and not spectral and f.kept > f.fewest:
             spectral = True
             trim_directions(f)
             settled = f.kept == pooled
@@ -342,14 +343,14 @@ def filter_fit(rows, const double[:, ::1] basis not None, const double[::1] valu
     `most` reports go in all. The loop ends when a refit moves theta by under 5% of its standard
     error.
 
-    Returns theta; per row, the position of its first kept report, how many it kept, and the sum of
-    their squared residuals over the scale; the scale; and the kept rows' whitened Gram matrix.
+    Returns theta; per row, the start and end of its kept reports, and the sum of their squared
+    residuals over the scale, before that last refit; the scale; and the kept rows' whitened Gram matrix.
     """
     cdef Rows view = rows_of(rows)
-    cdef Py_ssize_t k = view.n, rank = basis.shape[1], group, i
-    result = np.array(start, dtype=np.float64), *np.empty((2, k), dtype=np.int64), np.empty(k)
-    cdef double[::1] theta = result[0], squares = result[3]
-    cdef int64_t[::1] first = result[1], kept = result[2]
+    cdef Py_ssize_t k = view.n, rank = basis.shape[1]
+    result = np.array(start, dtype=np.float64), np.zeros((k, 2), dtype=np.int64), np.empty(k)
+    cdef double[::1] theta = result[0], squares = result[2]
+    cdef int64_t[:, ::1] windows = result[1]
     gram = np.zeros((padded(rank), padded(rank)))
     cdef double[:, ::1] gram_view = gram
     cdef Run run = begin(threads, True)
@@ -362,7 +363,7 @@ def filter_fit(rows, const double[:, ::1] basis not None, const double[::1] valu
         f.size = <double*> scratch(&run, f.n, 8)
         f.work = <double*> scratch(&run, f.n, 8)
         f.window = <Window*> scratch(&run, k, sizeof(Window))
-        f.fitted_window = <Window*> scratch(&run, k, sizeof(Window))
+        f.fitted_window = <Window*> &windows[0, 0]
         f.fitted = <double*> scratch(&run, k, 8)
         f.weights = <double*> scratch(&run, k, 8)
         f.pull = <double*> scratch(&run, k, 8)
@@ -370,16 +371,7 @@ def filter_fit(rows, const double[:, ::1] basis not None, const double[::1] valu
         f.heap = <Entry*> scratch(&run, k, sizeof(Entry))
         f.excess = <double*> scratch(&run, f.z.width * f.z.width, 8)
         f.vector = <double*> scratch(&run, f.z.width, 8)
-        f.lapack = <double*> scratch(&run, 40 * rank, 8)
         if run.status == OK:
             alternate(&f, &rounding[0], &theta[0], scale, limit)
-            project(&f.z, &theta[0], f.fitted)
-        if run.status == OK:
-            for group in range(k):
-                first[group] = f.fitted_window[group].low
-                kept[group] = f.fitted_window[group].high - first[group]
-                squares[group] = 0
-                for i in range(first[group], first[group] + kept[group]):
-                    squares[group] += square(&f, fabs(values[i] - f.fitted[group]))
     check(finish(&run))
     return *result, f.sigma, gram[:rank, :rank]

@@ -23,7 +23,7 @@ def filter_fit(
     limit: float,
     most: int,
     threads: int,
-) -> tuple[Floats, Integers, Integers, Floats, float, Floats]:
+) -> tuple[Floats, Integers, Floats, float, Floats]:
     """Filter and refit from `theta`; the compiled twin documents the arguments."""
     z = rows @ basis
     n, rank = len(values), z.shape[1]
@@ -60,10 +60,10 @@ def filter_fit(
             settled = trial.sum() == pooled_count
         if settled:
             break
-    final = (values - (z @ theta)[group])[keep] / sigma
     gram = z.T @ (z * kept[:, None])
     first = starts[:-1] + np.bincount(group[~keep & (residuals < 0)], minlength=len(z))
-    return theta, first, kept, np.bincount(group[keep], final**2, len(z)), sigma, gram
+    windows = np.column_stack([first, first + kept])
+    return theta, windows, np.bincount(group[keep], squares[keep], len(z)), sigma, gram
 
 
 def _core_scale(size: Floats, rank: int) -> float:

@@ -1,0 +1,42 @@
+/* Per-row loops of moments.pyx; a template for multiversion.h. `white` has `width` columns. */
+#include <math.h>
+
+/* Add white.T @ pull to `gradient`, and copy each row times sqrt(|weight|) to `plus` or `minus`
+ * by the weight's sign. counts[0] and counts[1] are how many rows those two hold. */
+RBL_KERNEL void RBL_FN(split_rows)(ptrdiff_t count, ptrdiff_t width, const double *white,
+                                   const double *weights, const double *pull, double *gradient,
+                                   double *plus, double *minus, ptrdiff_t *counts) {
+    double roots[count + 1];
+    for (ptrdiff_t i = 0; i < count; i++) roots[i] = sqrt(fabs(weights[i]));
+    ptrdiff_t above = 0, below = 0;
+    for (ptrdiff_t i = 0; i < count; i++) {
+        const VEC *row = (const VEC *)(white + i * width);
+        VEC *out = (VEC *)(weights[i] < 0 ? minus + below * width : plus + above * width);
+        for (ptrdiff_t j = 0; j < width / LANES; j++) out[j] = roots[i] * row[j];
+        above += weights[i] > 0;
+        below += weights[i] < 0;
+    }
+    counts[0] = above;
+    counts[1] = below;
+    for (ptrdiff_t j = 0; pull && j < width; j += LANES) {
+        VEC sum = {0};
+        for (ptrdiff_t i = 0; i < count; i++) sum += pull[i] * *(const VEC *)(white + i * width + j);
+        *(VEC *)(gradient + j) += sum;
+    }
+}
+
+/* norms = (white**2).sum(axis=1); largest = maximum(largest, abs(rows).max(axis=0)) */
+RBL_KERNEL void RBL_FN(measure_rows)(ptrdiff_t count, ptrdiff_t width, const double *white,
+                                     double *norms, ptrdiff_t d, const double *restrict rows,
+                                     double *restrict largest) {
+    for (ptrdiff_t i = 0; i < count; i++, rows += d) {
+        const VEC *row = (const VEC *)(white + i * width);
+        VEC squares = {0};
+        for (ptrdiff_t j = 0; j < width / LANES; j++) squares += row[j] * row[j];
+        for (int half = LANES / 2; half; half /= 2)
+            for (int lane = 0; lane < half; lane++) squares[lane] += squares[lane + half];
+        norms[i] = squares[0];
+        for (ptrdiff_t j = 0; j < d; j++)
+            largest[j] = fabs(rows[j]) > largest[j] ? fabs(rows[j]) : largest[j];
+    }
+}
