@@ -168,8 +168,9 @@ cdef double optimize(Run* run, Search* search, WorkingSet* work, double tol) noe
         best = min(best, overall)
         if choose(run, search, work, (1 + max(goal, inside)) * work.rank / work.total) != OK:
             return NAN
-        # While many arms want in, this set is not the last, and precision on it is wasted.
-        aim = max(goal, overall / 20) if search.above > work.rank else goal
+        # A set chosen from a rough design, or while many arms want in, is seldom the last.
+        # Precision on it would be wasted.
+        aim = max(goal, overall / 20) if overall > 0.04 or search.above > work.rank else goal
 
 
 cdef double improve(Run* run, WorkingSet* work, Polisher* polisher, double tol,
