@@ -7,6 +7,7 @@ import numpy
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 
+HEADERS = sorted(Path("rbl/_core").glob("*.h"))
 SANITIZE = os.environ.get("RBL_SANITIZE") == "1"
 SANITIZER_FLAGS = ["-fsanitize=address", "-fno-omit-frame-pointer"] if SANITIZE else []
 # Vector code is picked at run time, so there is no -march flag, and never -ffast-math.
@@ -18,7 +19,7 @@ def extension(source: Path) -> Extension:
         ".".join(source.with_suffix("").parts),
         [str(source)],
         include_dirs=["rbl/_core", numpy.get_include()],
-        depends=[str(header) for header in sorted(Path("rbl/_core").glob("*.h"))],
+        depends=[str(header) for header in HEADERS if header.name in source.read_text()],
         define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_7_API_VERSION")],
         extra_compile_args=[*OPTIMIZE_FLAGS, "-fno-math-errno", "-pthread", *SANITIZER_FLAGS],
         extra_link_args=["-pthread", *SANITIZER_FLAGS],

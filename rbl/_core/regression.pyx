@@ -6,15 +6,25 @@ end. A test of the filter needs only each group's count and sum of squares.
 
 import numpy as np
 
-from libc.math cimport M_PI, erf, exp, fabs, sqrt
+from libc.math cimport M_PI, erf, exp, fabs, ldexp, sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
-from rbl._core.dense cimport Rows, axpy, dot, padded, rows_of
+from rbl._core.dense cimport Rows, axpy, dot, padded, rows_of, simd_level
 from rbl._core.eigenpair cimport leading_eigenpair
 from rbl._core.moments cimport Whitened, add_moments, is_definite, project, solve, whitened
 from rbl._core.ranking cimport Entry, bits_of, heapify, kth_smallest, sift_down
 from rbl._core.runtime cimport OK, Run, begin, check, finish, scratch, stopped
+
+cdef extern from * nogil:
+    """
+    #define RBL_TEMPLATE "regression_loops.h"
+    #include "multiversion.h"
+    #define picked_within(level, ...) RBL_PICK(level, within)(__VA_ARGS__)
+    #define picked_keep_singles(level, ...) RBL_PICK(level, keep_singles)(__VA_ARGS__)
+    """
+    Py_ssize_t picked_within(int, ...)
+    void picked_keep_singles(int, ...)
 
 cdef enum:
     MAX_REFITS = 40
@@ -29,6 +39,7 @@ cdef struct Window:
 cdef struct Filter:
     Whitened z
     Py_ssize_t groups, n, fewest
+    bint singles  # every group has exactly one report
     const double* values
     const int64_t* starts
     const double* leverage
@@ -81,25 +92,33 @@ cdef inline double remove_worst(Filter* f, Py_ssize_t group) noexcept nogil:
     return value
 
 
+cdef void measure_residuals(Filter* f) noexcept nogil:
+    cdef Py_ssize_t group, i
+    cdef double fitted
+    if f.singles:
+        for i in range(f.n):
+            f.size[i] = fabs(f.values[i] - f.fitted[i])
+        return
+    for group in range(f.groups):
+        fitted = f.fitted[group]
+        for i in range(f.starts[group], f.starts[group + 1]):
+            f.size[i] = fabs(f.values[i] - fitted)
+
+
 cdef double core_scale(Filter* f) noexcept nogil:
     """The standard deviation of a Gaussian that matches the residuals near zero."""
-    cdef Py_ssize_t n = f.n, rank = f.z.rank, i
+    cdef Py_ssize_t n = f.n, rank = f.z.rank
     cdef double middle = kth_smallest(f.size, n, min((n + rank) // 2, n - 1), f.work)
     cdef double window = 2 + 8 / sqrt(max(n - rank, 1))
     cdef double shrink = 1 - window * sqrt(2 / M_PI) * exp(-window**2 / 2) / erf(window / sqrt(2))
-    cdef double scale = 1 / 0.6745, before, edge, total, unit  # in units of `middle`
+    cdef double scale = 1 / 0.6745, before, edge, total  # in units of `middle`
     cdef Py_ssize_t inside
     if middle < 1e-300:
         return 0
-    unit = 1 / middle
     for _ in range(30):
-        edge, total, inside = max(window * scale, 1) * middle, 0, 0
-        for i in range(n):
-            before = min(f.size[i], edge) * unit
-            total += before * before
-            inside += f.size[i] <= edge
-        total -= (n - inside) * (edge * unit) ** 2
-        before, scale = scale, sqrt(max(total, 0) / (max(inside - rank, 1) * shrink))
+        edge = max(window * scale, 1) * middle
+        inside = picked_within(simd_level(), n, f.size, edge, 1 / middle, &total)
+        before, scale = scale, sqrt(total / (max(inside - rank, 1) * shrink))
         if fabs(scale - before) <= 1e-3 * before or stopped(f.z.run):
             break
     return scale * middle
@@ -155,33 +174,43 @@ cdef inline bint pooled_fails(const Filter* f) noexcept nogil:
     return f.kept > f.fewest and f.sum_squares - f.kept > POOLED_Z * sqrt(max(f.sum_fourths, 0))
 
 
-cdef void trim_pooled(Filter* f, double edge) noexcept nogil:
-    """Keep residuals up to `edge`, less the largest until their mean square is about 1."""
-    cdef Py_ssize_t octaves = admitted_octaves(f, edge), group, low, high, i, size = 0, kept = 0
-    cdef double value, total, squares = 0, fourths = 0
-    for group in range(f.groups):
+cdef void open_windows(Filter* f, double edge, double cut) noexcept nogil:
+    """Keep the reports whose residual is at most `edge` and whose square is below `cut`."""
+    cdef Py_ssize_t group, low, high, i
+    cdef double value, total
+    cdef double[3] sums = [0, 0, 0]
+    if f.singles:
+        picked_keep_singles(simd_level(), f.n, f.size, edge, f.inverse, cut, <int64_t*> f.window,
+                            f.squares, sums)
+    for group in range(0 if f.singles else f.groups):
         low, high, total = f.starts[group], f.starts[group + 1], 0
-        while low < high and not (
-                f.size[low] <= edge and octave_of(square(f, f.size[low])) < octaves):
+        while low < high and not (f.size[low] <= edge and square(f, f.size[low]) < cut):
             low += 1
-        while low + 1 < high and not (
-                f.size[high - 1] <= edge and octave_of(square(f, f.size[high - 1])) < octaves):
+        while low < high and not (f.size[high - 1] <= edge and square(f, f.size[high - 1]) < cut):
             high -= 1
         for i in range(low, high):
             value = square(f, f.size[i])
             total += value
-            fourths += value * value
+            sums[2] += value * value
         f.window[group] = Window(low, high)
         f.squares[group] = total
-        squares += total
-        kept += high - low
-    f.kept, f.sum_squares, f.sum_fourths = kept, squares, fourths
+        sums[0] += high - low
+        sums[1] += total
+    f.kept, f.sum_squares, f.sum_fourths = <Py_ssize_t> sums[0], sums[1], sums[2]
+
+
+cdef void trim_pooled(Filter* f, double edge) noexcept nogil:
+    """Keep residuals up to `edge`, less the largest until their mean square is about 1."""
+    cdef double cut = ldexp(1, admitted_octaves(f, edge) - 1)
+    cdef Py_ssize_t group, size = 0
+    open_windows(f, edge, cut)
     if not pooled_fails(f) or stopped(f.z.run):
         return
     for group in range(f.groups):
-        if f.window[group].low < f.window[group].high:
+        # Only the last octave can fail the test.
+        if f.squares[group] >= cut / 2:
             f.heap[size] = Entry(worst_square(f, group), group)
-            size += f.heap[size].score > 1
+            size += 1
     heapify(f.heap, size)
     while size and pooled_fails(f) and not (f.kept % 4096 == 0 and stopped(f.z.run)):
         remove_worst(f, f.heap[0].index)
@@ -281,15 +310,15 @@ cdef bint refit(Filter* f, double* theta, bint afresh, double tolerance) noexcep
 
 cdef double majority_size(Filter* f, double enough) noexcept nogil:
     """The largest residual that must be kept, or 0 if it is at most `enough`."""
-    cdef Py_ssize_t i, beyond = 0
-    for i in range(f.n):
-        beyond += not f.size[i] <= enough
-    return kth_smallest(f.size, f.n, f.fewest - 1, f.work) if f.n - beyond < f.fewest else 0
+    cdef double unused
+    if picked_within(simd_level(), f.n, f.size, enough, 0.0, &unused) >= f.fewest:
+        return 0
+    return kth_smallest(f.size, f.n, f.fewest - 1, f.work)
 
 
 cdef void alternate(Filter* f, const double* rounding, double* theta, double scale,
                     double limit) noexcept nogil:
-    cdef Py_ssize_t group, i, turn, pooled
+    cdef Py_ssize_t i, turn, pooled
     cdef double resolution, sigma, majority, edge, afresh_at = 0
     cdef bint spectral = False, settled, afresh
     for turn in range(MAX_REFITS):
@@ -299,9 +328,7 @@ cdef void alternate(Filter* f, const double* rounding, double* theta, double sca
         resolution = 0
         for i in range(f.z.rows.d):
             resolution += rounding[i] * fabs(f.z.coef[i])
-        for group in range(f.groups):
-            for i in range(f.starts[group], f.starts[group + 1]):
-                f.size[i] = fabs(f.values[i] - f.fitted[group])
+        measure_residuals(f)
         sigma = max(core_scale(f) if scale < 0 else scale, resolution, 1e-300)
         majority = majority_size(f, min(limit, 16) * sigma)
         sigma = max(sigma, majority / 16)
@@ -321,7 +348,7 @@ cdef void alternate(Filter* f, const double* rounding, double* theta, double sca
             afresh_at = sigma
         if stopped(f.z.run):
             return
-        settled = refit(f, theta, afresh, 0.05 * sigma + resolution * sqrt(f.n))
+        settled = refit(f, theta, afresh, 0.25 * sigma + resolution * sqrt(f.n))
         settled |= turn == MAX_REFITS // 2
         if settled and not spectral and f.kept > f.fewest:
             spectral = True
@@ -340,14 +367,14 @@ def filter_fit(rows, const double[:, ::1] basis not None, const double[::1] valu
     Row i has the reports `values[starts[i]:starts[i + 1]]`, ascending. `scale` is the noise's
     standard deviation; if negative, it is estimated from the core of the residuals. It is never
     taken below `rounding @ |coef|`. Residuals beyond `limit` scales go first, and no more than
-    `most` reports go in all. The loop ends when a refit moves theta by under 5% of its standard
+    `most` reports go in all. The loop ends when a refit moves theta by under a quarter of its standard
     error.
 
     Returns theta; per row, the start and end of its kept reports, and the sum of their squared
     residuals over the scale, before that last refit; the scale; and the kept rows' whitened Gram matrix.
     """
     cdef Rows view = rows_of(rows)
-    cdef Py_ssize_t k = view.n, rank = basis.shape[1]
+    cdef Py_ssize_t k = view.n, rank = basis.shape[1], group
     result = np.array(start, dtype=np.float64), np.zeros((k, 2), dtype=np.int64), np.empty(k)
     cdef double[::1] theta = result[0], squares = result[2]
     cdef int64_t[:, ::1] windows = result[1]
@@ -358,6 +385,9 @@ def filter_fit(rows, const double[:, ::1] basis not None, const double[::1] valu
     with nogil:
         f.z = whitened(&run, &view, &basis[0, 0], rank)
         f.groups, f.n, f.fewest = k, values.shape[0], values.shape[0] - most
+        f.singles = f.n == k
+        for group in range(k):
+            f.singles &= starts[group] == group
         f.values, f.starts, f.leverage = &values[0], &starts[0], &leverage[0]
         f.squares, f.gram, f.sigma = &squares[0], &gram_view[0, 0], 0
         f.size = <double*> scratch(&run, f.n, 8)

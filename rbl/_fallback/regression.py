@@ -51,7 +51,7 @@ def filter_fit(
         kept = np.bincount(group[keep], minlength=len(z))
         step = newton_step(z, kept, np.bincount(group[keep], residuals[keep], len(z)))
         theta = theta + step
-        tolerance = 0.05 * sigma + resolution * np.sqrt(n)
+        tolerance = 0.25 * sigma + resolution * np.sqrt(n)
         with np.errstate(over="ignore"):
             settled = np.sqrt(np.mean((step / tolerance) ** 2)) <= 1 or refit == MAX_REFITS // 2
         if settled and not spectral:
