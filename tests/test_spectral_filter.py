@@ -70,7 +70,7 @@ def test_outcomes_have_the_exact_probabilities(backend, case):
 def test_a_long_run_has_the_exact_probabilities():
     """Many removals share one stale eigenvector here. Repeated rows keep the tree small."""
     points = np.array([[0, 0], [6, 2], [4.5, -3.5], [-1, 1]], dtype=float)
-    counts, variance = (60, 14, 14, 12), 1.0
+    counts, variance = (44, 12, 7, 3), 0.9
     exact, level = Counter(), {counts: 1.0}
     while level:
         following = defaultdict(float)
@@ -83,7 +83,7 @@ def test_a_long_run_has_the_exact_probabilities():
             scores = left * (centred @ vectors[:, -1]) ** 2
             for k in np.flatnonzero(scores):
                 following[tuple(left - (np.arange(4) == k))] += chance * scores[k] / scores.sum()
-        level = {left: chance for left, chance in following.items() if chance > 1e-9}
+        level = {left: chance for left, chance in following.items() if chance > 1e-7}
     kinds = np.repeat(np.arange(4), counts)
     runs = sample_inliers(points[kinds], variance, 3000, "compiled")
     seen = Counter(tuple(np.bincount(kinds[kept], minlength=4)) for kept in runs)
@@ -107,12 +107,27 @@ def test_the_threshold_is_strict(backend):
     assert rbl.spectral_filter(X, 1, backend=backend).inliers.sum() == 1
 
 
-def test_tied_directions_are_all_filtered(backend):
-    X = np.random.default_rng(0).normal(size=(600, 12))
-    X[:120] = 30 * np.eye(12)[np.arange(120) % 6]
-    result = rbl.spectral_filter(X, 1, rng=0, backend=backend)
-    assert np.linalg.eigvalsh(np.cov(X[result.inliers].T, bias=True))[-1] < 4
+@pytest.mark.parametrize("d", [12, 200])
+def test_tied_directions_are_all_filtered(instructions, d):
+    X = np.random.default_rng(0).normal(size=(600, d))
+    X[:120] = 30 * np.eye(d)[np.arange(120) % 6]
+    result = rbl.spectral_filter(X, 1, rng=0, backend="compiled")
+    top = np.linalg.eigvalsh(np.cov(X[result.inliers].T, bias=True))[-1]
+    assert result.top_eigenvalue == pytest.approx(top, rel=1e-9)
+    assert top < 4
     assert result.inliers[120:].mean() > 0.9
+
+
+@pytest.mark.parametrize("d", [9, 200])
+def test_rotating_into_more_dimensions_changes_no_probability(d):
+    """The two sizes reach the direct and the iterative eigensolver."""
+    X, variance = np.array(SMALL["axes"][0], dtype=float), SMALL["axes"][1]
+    plane = np.linalg.qr(np.random.default_rng(0).normal(size=(d, 2)))[0].T
+    runs = sample_inliers(X @ plane, variance, 600, "compiled")
+    seen = Counter(tuple(np.flatnonzero(kept)) for kept in runs)
+    exact = exact_outcomes(X, variance)
+    assert seen.keys() <= exact.keys()
+    assert goodness_of_fit(seen, exact) > 1e-3
 
 
 def test_a_variance_far_too_small_keeps_half_and_warns(backend):

@@ -28,6 +28,7 @@ cdef struct Cloud:
     double* centre          # in the caller's unit
     double* shift
     double scale
+    double negligible       # a row this much shorter than another may be left out of the products
     double* sums            # a row of sums, then the upper triangle of the sums of products
     double* built           # the sums of squares when they were last computed from scratch
     double* mean

@@ -2,7 +2,7 @@
 
 from libc.float cimport DBL_MAX
 from libc.math cimport INFINITY, NAN, fabs, frexp, ldexp
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
 from rbl._core.dense cimport axpy, dot, gram_add, matvec, padded, simd_level
 from rbl._core.lanczos cimport open_lanczos
@@ -275,7 +275,8 @@ cdef void add_lane(void* context, Py_ssize_t lane, int worker) noexcept nogil:
     cdef Wave* wave = <Wave*> context
     cdef Cloud* cloud = wave.cloud
     cdef Py_ssize_t width = cloud.width, start = lane * wave.count // wave.lanes, count, i
-    cdef Py_ssize_t stop = (lane + 1) * wave.count // wave.lanes
+    cdef Py_ssize_t stop = (lane + 1) * wave.count // wave.lanes, needed
+    cdef double longest = 0
     cdef double* block = cloud.blocks + worker * cloud.block_rows * width
     cdef double* sums = cloud.lane_sums + lane * (width + 1) * width
     while start < stop:
@@ -288,8 +289,24 @@ cdef void add_lane(void* context, Py_ssize_t lane, int worker) noexcept nogil:
                     cloud.inliers[wave.index[start + i]] = False
                     memset(block + i * width, 0, width * sizeof(double))
         add_rows(count, width, block, NULL, sums)
-        gram_add(count, width, block, sums + width)
+        needed = count
+        if wave.distances and cloud.negligible:
+            needed = drop_short(cloud, block, wave.distances + start, count, &longest)
+        gram_add(needed, width, block, sums + width)
         start += count
+
+
+cdef Py_ssize_t drop_short(const Cloud* cloud, double* block, const double* lengths,
+                           Py_ssize_t count, double* longest) noexcept nogil:
+    """Keep the rows that are not negligible beside the longest so far, and return their count."""
+    cdef Py_ssize_t kept = 0, width = cloud.width, i
+    for i in range(count):
+        longest[0] = max(longest[0], lengths[i])
+        if lengths[i] >= cloud.negligible * longest[0]:
+            if kept != i:
+                memcpy(block + kept * width, block + i * width, width * sizeof(double))
+            kept += 1
+    return kept
 
 
 cdef void form_covariance(Cloud* cloud) noexcept nogil:

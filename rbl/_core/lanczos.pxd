@@ -38,3 +38,7 @@ cdef double climb(Lanczos* solver, double* vector, double tol) noexcept nogil
 # The top eigenvalue of A on the complement of the unit vector `top`: at least A's second
 # eigenvalue, by interlacing. `spare` is overwritten.
 cdef double runner_up(Lanczos* solver, const double* top, double* spare) noexcept nogil
+
+# The top eigenvalue of the k-by-k matrix in `diagonal` and `beside`, with its vector left in
+# `weights`. `beside` has k entries, none negative. `size` > 0 is about the matrix's norm.
+cdef double tridiagonal_top(Lanczos* solver, Py_ssize_t k, double size) noexcept nogil

@@ -76,7 +76,7 @@ cdef double iterate(Lanczos* solver, double* vector, const double* excluded,
         solver.beside[k - 1] = length
         size = max(size, fabs(solver.diagonal[k - 1]) + length)
         spent = k == d - (excluded != NULL) or not length > 4 * DBL_EPSILON * size
-        if spent or k <= 8 or k % 4 == 0:
+        if spent or k <= 6 or k % 8 == 0:
             value = tridiagonal_top(solver, k, size)
             if spent or length * solver.weights[k - 1] <= max(tol * fabs(value),
                                                               DBL_EPSILON * size):
@@ -90,7 +90,6 @@ cdef double iterate(Lanczos* solver, double* vector, const double* excluded,
 
 
 cdef double tridiagonal_top(Lanczos* solver, Py_ssize_t k, double size) noexcept nogil:
-    """Return the top eigenvalue of the k-by-k projection T, with its vector in `weights`."""
     cdef const double* beside = solver.beside
     cdef double* weights = solver.weights
     cdef double* inverse = solver.work
@@ -123,9 +122,9 @@ cdef double tridiagonal_top(Lanczos* solver, Py_ssize_t k, double size) noexcept
 
 
 cdef double laguerre_step(Lanczos* solver, Py_ssize_t k, double x) noexcept nogil:
-    """Return a step down from x that does not pass T's top eigenvalue, or -1 if x has passed it.
+    """Return a step down from x that does not pass the top eigenvalue, or -1 if x has passed it.
 
-    det(x - T) is the product of the pivots, whose inverses are left in `work`.
+    The characteristic polynomial is the product of the pivots, whose inverses are left in `work`.
     """
     cdef double coupling = 0, slope = 0, curve = 0, first = 0, second = 0, pivot
     cdef Py_ssize_t i

@@ -14,6 +14,7 @@ from libc.string cimport memcpy, memset
 from rbl._core.cloud cimport (Cloud, downdate, gather, is_worn, open_cloud, project, rebuild,
                               report)
 from rbl._core.dense cimport axpy, dot, rows_of
+from rbl._core.householder cimport direct_top
 from rbl._core.lanczos cimport climb, generic_start, runner_up
 from rbl._core.runtime cimport OK, begin, check, finish, scratch, stopped
 
@@ -24,9 +25,11 @@ cdef enum:
     MAX_PENDING = 256
     QUEUE = 16
     CEILING_INTERVAL = 8
+    DIRECT_ORDER = 192
 
-cdef double TOL = 1e-10
+cdef double TOL = 1e-9
 cdef double WORN = 1e-7
+cdef double NEGLIGIBLE = 1e-20
 cdef double CONE = 0.1
 
 cdef struct Filter:
@@ -49,8 +52,9 @@ cdef struct Filter:
     double* bounds   # the distances, or `focused` while the eigenvector is within CONE of `axis`
     double* focused  # |row @ axis| + CONE * distance
     double* axis
-    double slack, removed_weight
-    Py_ssize_t tries
+    double slack, tabulated_scatter
+    Py_ssize_t tries     # since the bounds were chosen
+    size_t tabulated_at  # the turn
     double* cumulative
     Py_ssize_t* guide
     Py_ssize_t queue[QUEUE]
@@ -84,6 +88,7 @@ cdef int spectral_filter(Run* run, const Rows* rows, double variance, bitgen_t* 
     memset(&f, 0, sizeof(Filter))
     f.bitgen = bitgen
     open_cloud(cloud, run, rows, inliers, bitgen.next_uint64(bitgen.state))
+    cloud.negligible = NEGLIGIBLE
     f.mean = <double*> scratch(run, cloud.width, sizeof(double))
     f.vector = <double*> scratch(run, cloud.width, sizeof(double))
     f.image = <double*> scratch(run, cloud.width, sizeof(double))
@@ -129,22 +134,35 @@ cdef void refresh(Filter* f) noexcept nogil:
     """Apply the pending removals, and find the top eigenpair."""
     cdef Cloud* cloud = &f.cloud
     cdef Py_ssize_t j
-    cdef bint warm = f.top > f.ceiling
     if f.pending_count:
         downdate(cloud, f.pending, f.pending_count)
     f.count, f.pending_count, f.error = cloud.count, 0, 0
     f.scatter = f.count * cloud.trace
     memcpy(f.mean, cloud.mean, cloud.d * sizeof(double))
-    # Below the ceiling, the old vector may be stuck on an eigenvalue that is no longer the top.
-    if not warm:
-        generic_start(&cloud.solver, f.vector)
-    f.top = f.count * climb(&cloud.solver, f.vector, TOL)
-    if not warm:
-        f.cold_starts += 1
-        if f.cold_starts % CEILING_INTERVAL == 2:
-            f.ceiling = f.count * runner_up(&cloud.solver, f.vector, f.spare) + 1e-8 * f.scatter
+    f.top = f.count * top_eigenvalue(f)
     for j in range(cloud.d):
         f.image[j] = f.top * f.vector[j]
+
+
+cdef double top_eigenvalue(Filter* f) noexcept nogil:
+    """Update f.vector, and at times the ceiling."""
+    cdef Cloud* cloud = &f.cloud
+    cdef bint small = cloud.d <= DIRECT_ORDER and cloud.trace > 0
+    cdef double value, second = 0
+    # Below the ceiling, the old vector may be stuck on an eigenvalue that is no longer the top.
+    if f.top > (1.25 if small else 1) * f.ceiling:
+        return climb(&cloud.solver, f.vector, TOL)
+    if small:
+        value = direct_top(&cloud.solver, cloud.covariance, f.vector, &second)
+    else:
+        generic_start(&cloud.solver, f.vector)
+        value = climb(&cloud.solver, f.vector, TOL)
+        f.cold_starts += 1
+        if f.cold_starts % CEILING_INTERVAL != 2:
+            return value
+        second = runner_up(&cloud.solver, f.vector, f.spare)
+    f.ceiling = f.count * second + 1e-8 * f.scatter
+    return value
 
 
 cdef Py_ssize_t draw(Filter* f) noexcept nogil:
@@ -153,14 +171,17 @@ cdef Py_ssize_t draw(Filter* f) noexcept nogil:
     cdef Py_ssize_t position
     cdef double bar, score
     choose_bounds(f)
-    if (sqrt(dot(cloud.d, f.mean, f.mean)) > f.slack
-            or 2 * f.removed_weight > f.cumulative[cloud.listed - 1]):
+    if sqrt(dot(cloud.d, f.mean, f.mean)) > f.slack:
         tabulate(f)
     while not (f.turn % 64 == 0 and stopped(cloud.run)):
+        # Old weights stay valid but waste tries. Renew them once the waste has paid for it.
+        if (2 * f.scatter < f.tabulated_scatter
+                and 16 * <Py_ssize_t> (f.turn - f.tabulated_at) > cloud.listed):
+            tabulate(f)
         position = propose(f)
-        f.tries += 1
         if not cloud.inliers[cloud.index[position]]:
             continue
+        f.tries += 1
         gather(cloud, cloud.index + position, 1, f.row)
         axpy(cloud.width, -1, f.mean, f.row)
         # score and bar are square roots: of the score, and of a uniform share of its bound.
@@ -183,7 +204,6 @@ cdef void remove(Filter* f, Py_ssize_t position) noexcept nogil:
     f.pending[f.pending_count] = cloud.index[position]
     f.pending_count += 1
     f.count -= 1
-    f.removed_weight += (f.bounds[position] + f.slack) ** 2
     f.scatter -= factor * dot(width, f.row, f.row)
     axpy(width, -1.0 / f.count, f.row, f.mean)
     axpy(width, -factor * dot(width, f.row, f.vector), f.row, f.image)
@@ -224,7 +244,7 @@ cdef void tabulate(Filter* f) noexcept nogil:
     cdef Py_ssize_t n = cloud.listed, position = 0, i, _
     cdef double total = 0, share
     f.slack = 1.25 * sqrt(dot(cloud.d, f.mean, f.mean)) + 0.02 * sqrt(f.scatter / f.count)
-    f.removed_weight = 0
+    f.tabulated_scatter, f.tabulated_at = f.scatter, f.turn
     for i in range(n):
         if i & 0xFFFFF == 0 and stopped(cloud.run):
             return
