@@ -157,6 +157,16 @@ def test_threads_change_no_digit(method, monkeypatch):
     assert_mean_of(results[0], X[results[0].inliers])
 
 
+def test_very_wide_rows(method, monkeypatch):
+    monkeypatch.setenv("RBL_NUM_THREADS", "2")
+    X = normal(150, 803)
+    X[:5] += 1e3
+    result = call(method, X, variance=20, rng=0, backend="compiled")
+    np.testing.assert_array_equal(result.inliers, np.arange(150) >= 5)
+    centred = X[5:] - X[5:].mean(axis=0)
+    assert result.top_eigenvalue == pytest.approx(np.linalg.norm(centred, 2) ** 2 / 145)
+
+
 @settings(max_examples=60)
 @given(
     X=arrays(

@@ -16,7 +16,9 @@ cdef extern from * nogil:
     #define picked_gather(level, ...) RBL_PICK(level, gather)(__VA_ARGS__)
     #define picked_lengths(level, ...) RBL_PICK(level, lengths)(__VA_ARGS__)
     #define picked_add_rows(level, ...) RBL_PICK(level, add_rows)(__VA_ARGS__)
+    #define picked_gram_band(level, ...) RBL_PICK(level, gram_band)(__VA_ARGS__)
     """
+    void picked_gram_band(int, ...)
     void picked_gather(int, ...)
     void picked_lengths(int, ...)
     void picked_add_rows(int, ...)
@@ -24,6 +26,8 @@ cdef extern from * nogil:
 cdef enum:
     CENTRE_ROWS = 255
     PIECE_BLOCKS = 16
+    WIDE = 720  # above this width, threads share one sum of products and split it into bands
+    BAND = 96
 
 cdef double WORN = 1e-7        # leaves about nine of the sixteen digits
 cdef double WAVE_FLOPS = 2e9   # per lane, between two looks at Ctrl-C
@@ -50,14 +54,26 @@ cdef struct Wave:
     double* distances
     double limit
 
+cdef struct Product:
+    Cloud* cloud
+    const double* x
+    double* out
+
+cdef struct Bands:
+    Py_ssize_t count, width
+    const double* block
+    double* products
+
 
 cdef int open_cloud(Cloud* cloud, Run* run, const Rows* rows, unsigned char* inliers,
                     uint64_t seed) noexcept nogil:
     cdef Py_ssize_t n = rows.n, d = rows.d, width = padded(d), square = (width + 1) * width
     memset(cloud, 0, sizeof(Cloud))
     cloud.run, cloud.rows, cloud.inliers, cloud.d, cloud.width = run, rows, inliers, d, width
-    cloud.block_rows = 16 if d > 8000 else max(64, 2048 // width)
-    cloud.lanes = min(max(2, min(16, (1 << 20) // square)), 1 + n // (4 * cloud.block_rows))
+    cloud.block_rows = max(64, 2048 // width)
+    cloud.lanes = min(16, (1 << 20) // square, 1 + n // (4 * cloud.block_rows))
+    if width > WIDE:
+        cloud.lanes = 1
     cloud.index = <Py_ssize_t*> scratch(run, n, sizeof(Py_ssize_t))
     cloud.distances = <double*> scratch(run, n, sizeof(double))
     cloud.centre = <double*> scratch(run, width, sizeof(double))
@@ -277,6 +293,7 @@ cdef void add_lane(void* context, Py_ssize_t lane, int worker) noexcept nogil:
     cdef Py_ssize_t width = cloud.width, start = lane * wave.count // wave.lanes, count, i
     cdef Py_ssize_t stop = (lane + 1) * wave.count // wave.lanes, needed
     cdef double longest = 0
+    cdef Bands bands
     cdef double* block = cloud.blocks + worker * cloud.block_rows * width
     cdef double* sums = cloud.lane_sums + lane * (width + 1) * width
     while start < stop:
@@ -292,8 +309,20 @@ cdef void add_lane(void* context, Py_ssize_t lane, int worker) noexcept nogil:
         needed = count
         if wave.distances and cloud.negligible:
             needed = drop_short(cloud, block, wave.distances + start, count, &longest)
-        gram_add(needed, width, block, sums + width)
+        if width > WIDE:  # the only lane, so this is the thread that began the run
+            bands = Bands(needed, width, block, sums + width)
+            parallel_for(cloud.run, (width + BAND - 1) // BAND, 1.0 * needed * width * width,
+                         add_band, &bands)
+        else:
+            gram_add(needed, width, block, sums + width)
         start += count
+
+
+cdef void add_band(void* context, Py_ssize_t band, int _worker) noexcept nogil:
+    cdef Bands* bands = <Bands*> context
+    cdef Py_ssize_t first = band * BAND, stop = min(first + BAND, bands.width)
+    picked_gram_band(simd_level(), bands.count, bands.width, bands.block, bands.products, first,
+                     stop)
 
 
 cdef Py_ssize_t drop_short(const Cloud* cloud, double* block, const double* lengths,
@@ -315,11 +344,11 @@ cdef void form_covariance(Cloud* cloud) noexcept nogil:
     cdef double share = 1.0 / max(cloud.count, 1), value
     for j in range(d):
         cloud.mean[j] = cloud.sums[j] * share
-    for band in range(0, d, 8):  # in bands, so that the mirrored writes fill whole cache lines
+    for band in range(0, d, 8):  # in bands, so that both triangles are met by whole cache lines
         if band % 64 == 56 and stopped(cloud.run):
             return
-        for j in range(band, d):
-            for i in range(band, min(band + 8, j + 1)):
+        for i in range(min(band + 8, d)):
+            for j in range(max(band, i), min(band + 8, d)):
                 value = products[i * width + j] * share - cloud.mean[i] * cloud.mean[j]
                 cloud.covariance[i * width + j] = cloud.covariance[j * width + i] = value
     cloud.trace = 0
@@ -330,4 +359,13 @@ cdef void form_covariance(Cloud* cloud) noexcept nogil:
 cdef void times_covariance(void* context, const double* x, double* out) noexcept nogil:
     # The solver's vectors are padded with zeros, like the rows of the covariance.
     cdef Cloud* cloud = <Cloud*> context
-    matvec(cloud.d, cloud.width, cloud.covariance, cloud.width, x, out)
+    cdef Product product = Product(cloud, x, out)
+    parallel_for(cloud.run, (cloud.d + BAND - 1) // BAND, 4.0 * cloud.d * cloud.d, multiply_band,
+                 &product)
+
+
+cdef void multiply_band(void* context, Py_ssize_t band, int _worker) noexcept nogil:
+    cdef Product* product = <Product*> context
+    cdef Py_ssize_t width = product.cloud.width, first = band * BAND
+    matvec(min(product.cloud.d - first, <Py_ssize_t> BAND), width,
+           product.cloud.covariance + first * width, width, product.x, product.out + first)

@@ -1,5 +1,7 @@
 /* Loops over a block of gathered rows; a template for multiversion.h. */
 
+#include "dense_loops.h" /* for gram_band */
+
 #define ENTRY(type, i, j) (*(const type *)(data + index[i] * row_stride + (j) * stride))
 #define GATHER(type)                                                                        \
     do {                                                                                    \
@@ -39,9 +41,7 @@ RBL_KERNEL void RBL_FN(lengths)(ptrdiff_t count, ptrdiff_t width, const double *
         const VEC *row = (const VEC *)(block + i * width);
         VEC squares = {0};
         for (ptrdiff_t j = 0; j < width / LANES; j++) squares += row[j] * row[j];
-        double sum = 0;
-        for (int lane = 0; lane < LANES; lane += 2) sum += squares[lane] + squares[lane + 1];
-        out[i] = sum;
+        out[i] = RBL_FN(lane_sum)(squares);
     }
     for (ptrdiff_t i = 0; i < count; i++) out[i] = __builtin_sqrt(out[i]);
 }
@@ -54,7 +54,8 @@ RBL_KERNEL void RBL_FN(add_rows)(ptrdiff_t count, ptrdiff_t width, const double 
         ptrdiff_t i = 0;
         for (; i + 4 <= count; i += 4)
             for (int r = 0; r < 4; r++)
-                parts[r] += (weights ? weights[i + r] : 1) * *(const VEC *)(block + (i + r) * width + j);
+                parts[r] += (weights ? weights[i + r] : 1) *
+                            *(const VEC *)(block + (i + r) * width + j);
         for (; i < count; i++)
             parts[0] += (weights ? weights[i] : 1) * *(const VEC *)(block + i * width + j);
         *(VEC *)(sums + j) += (parts[0] + parts[1]) + (parts[2] + parts[3]);

@@ -75,14 +75,20 @@ RBL_INLINE void RBL_FN(tile)(const int vectors, int add, ptrdiff_t depth, const 
         else RBL_FN(tile)(1, __VA_ARGS__);                 \
     } while (0)
 
-RBL_KERNEL void RBL_FN(gram_add)(ptrdiff_t m, ptrdiff_t width, const double *block, double *gram) {
-    for (ptrdiff_t j = 0; j < width; j += 3 * LANES)
-        for (ptrdiff_t i = 0; i < width && i < j + 3 * LANES; i += TILE_ROWS) {
+/* gram_add for rows first to stop - 1 of gram only. Both are multiples of 8. */
+RBL_KERNEL void RBL_FN(gram_band)(ptrdiff_t m, ptrdiff_t width, const double *block, double *gram,
+                                  ptrdiff_t first, ptrdiff_t stop) {
+    for (ptrdiff_t j = first; j < width; j += 3 * LANES)
+        for (ptrdiff_t i = first; i < stop && i < j + 3 * LANES; i += TILE_ROWS) {
             ptrdiff_t from = i > j ? i - (i - j) % LANES : j; /* skip vectors below the diagonal */
             ptrdiff_t to = j + 3 * LANES < width ? j + 3 * LANES : width;
             TILE((to - from) / LANES, 1, m, block + i, 1, width, block + from, width,
                  gram + i * width + from, width);
         }
+}
+
+RBL_KERNEL void RBL_FN(gram_add)(ptrdiff_t m, ptrdiff_t width, const double *block, double *gram) {
+    RBL_FN(gram_band)(m, width, block, gram, 0, width);
 }
 
 RBL_KERNEL void RBL_FN(matmul)(ptrdiff_t m, ptrdiff_t depth, ptrdiff_t width, const double *a,

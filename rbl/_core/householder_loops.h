@@ -6,6 +6,6 @@ RBL_KERNEL void RBL_FN(reflect)(ptrdiff_t m, ptrdiff_t n, double *a, ptrdiff_t l
     for (ptrdiff_t i = 0; i < m; i++, a += lda) {
         const double vi = v[i], wi = w[i];
         for (ptrdiff_t j = 0; j < n; j += LANES)
-            *(VEC *)(a + j) = *(VEC *)(a + j) - vi * *(const VEC *)(w + j) - wi * *(const VEC *)(v + j);
+            *(VEC *)(a + j) -= vi * *(const VEC *)(w + j) + wi * *(const VEC *)(v + j);
     }
 }
