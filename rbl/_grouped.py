@@ -15,6 +15,7 @@ from rbl._arrays import Floats, Integers, Matrix
 
 _PILOT_ROWS = 1000
 _RIVAL_ROWS = 400
+_QUANTILES = 5
 
 
 @dataclass(frozen=True)
@@ -61,12 +62,17 @@ class Groups:
             rows, basis, self.threads
         )
         self.rounding = 4 * precision * largest
+        # Summing rows before whitening them multiplies rounding error by at most this.
+        growth = len(values) * np.sum((largest[:, None] * basis) ** 2)
+        self._well_conditioned = bool(
+            growth < 1e5 and 1e-15 < largest.min() <= largest.max() < 1e15
+        )
         self.rank = basis.shape[1]
         # Beyond this many removals the rest would be no majority.
         self.most = max(0, (len(values) - self.rank) // 2)
 
     def robust_start(self, rng: np.random.Generator | None = None) -> Floats:
-        """Fit the rows' medians by least absolute deviations; with `rng`, on a sample of rows."""
+        """Fit by least absolute deviations; with `rng`, on a sample of rows."""
         return self._deviations(*self._pilot(rng, _PILOT_ROWS))
 
     def best_start(self, rng: np.random.Generator) -> Floats:
@@ -90,7 +96,7 @@ class Groups:
         return rival if tighter else start
 
     def _pilot(self, rng: np.random.Generator | None, size: int) -> tuple[Matrix, Floats, Floats]:
-        """Return rows, their medians and weights: all, or with `rng` a sample of about `size`."""
+        """Return rows, values and weights: all, or with `rng` a sample of about `size`."""
         n, size = len(self.values), max(size, size * self.rank // 40)
         if rng is not None and n > 2 * size:
             # Half by leverage, so that a rare category is not missed.
@@ -105,15 +111,15 @@ class Groups:
             weights = draws / (1 / len(total) + self.leverage[picked] / total[-1])
         else:
             picked, weights = np.arange(len(self.rows)), np.ones(len(self.rows))
-        counts = self.starts[picked + 1] - self.starts[picked]
-        picked, weights, counts = picked[counts > 0], weights[counts > 0], counts[counts > 0]
-        if len(picked) == 0:
+        if not np.any(self.starts[picked + 1] > self.starts[picked]):
             return self._pilot(None, size)
+        which, values, shares = self._representatives(picked)
+        picked, weights = picked[which], weights[which] * shares
         # A far-out row gets no more pull than a typical one, or its response could steer the fit.
         leverage = self.leverage[picked]
         typical = max(float(np.median(leverage)), 1e-6 * self.rank / n)
-        weights *= counts * np.sqrt(typical / np.maximum(leverage, typical))
-        return self.rows[picked], self._medians(picked), weights / weights.max()
+        weights *= np.sqrt(typical / np.maximum(leverage, typical))
+        return self.rows[picked], values, weights / weights.max()
 
     @cached_property
     def _cumulative_leverage(self) -> Floats:
@@ -162,7 +168,9 @@ class Groups:
         """Run the kernel once, removing at most `most` reports."""
         data = (self.rows, self.basis, self.values, self.starts, self.leverage, self.rounding)
         kernel = _backend.kernels("regression", self.backend).filter_fit
-        return GroupFit(*kernel(*data, start, scale, limit, most, self.threads))
+        return GroupFit(
+            *kernel(*data, start, scale, limit, most, self._well_conditioned, self.threads)
+        )
 
     def _restart_in_lost_directions(self, fit: GroupFit) -> Floats:
         """Fit the removed rows in the directions that only they cover.
@@ -176,16 +184,21 @@ class Groups:
         picked = np.flatnonzero((along > 1e-6 * self.leverage) & (np.diff(self.starts) > 0))
         if len(picked) == 0:
             return fit.theta
-        rows = self.rows[picked]
-        residuals = self._medians(picked) - rows @ (self.basis @ fit.theta)
+        which, values, shares = self._representatives(picked)
+        rows = self.rows[picked[which]]
+        residuals = values - rows @ (self.basis @ fit.theta)
         kernel = _backend.kernels("start", self.backend).least_deviations
-        return fit.theta + fit.lost @ kernel(
-            rows, basis, residuals, np.ones(len(rows)), self.threads
-        )
+        return fit.theta + fit.lost @ kernel(rows, basis, residuals, shares, self.threads)
 
-    def _medians(self, picked: Integers) -> Floats:
-        twice = self.starts[picked] + self.starts[picked + 1]
-        return self.values[(twice - 1) // 2] / 2 + self.values[twice // 2] / 2
+    def _representatives(self, picked: Integers) -> tuple[Integers, Floats, Floats]:
+        """Return a few quantiles of each picked row: whose, the value, and how many it stands for."""
+        counts = self.starts[picked + 1] - self.starts[picked]
+        taken = np.minimum(counts, _QUANTILES)
+        which = np.repeat(np.arange(len(picked)), taken)
+        place = np.arange(len(which)) - (np.cumsum(taken) - taken)[which]
+        shares = counts[which] / taken[which]
+        positions = self.starts[picked[which]] + ((place + 0.5) * shares).astype(np.int64)
+        return which, self.values[positions], shares
 
 
 def chance_allowance(contamination: float, n: int) -> int:

@@ -8,6 +8,7 @@ cdef struct Whitened:
     Rows rows
     Py_ssize_t rank, width  # width is padded(rank): the row length of every square matrix here
     Py_ssize_t piece_rows, pieces
+    bint whiten_last  # the caller may set it if basis is square and the rows well conditioned
     double* basis  # d by width
     double* coef  # basis @ theta, as of the last project()
     double* blocks  # scratch, per thread

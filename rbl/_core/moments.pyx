@@ -34,7 +34,7 @@ cdef struct Pass:
 
 
 cdef inline Py_ssize_t block_size(const Whitened* z) noexcept nogil:
-    return BLOCK * (z.rows.d + 3 * z.width)
+    return (BLOCK + 8) * (z.rows.d + 3 * z.width)
 
 
 cdef inline Py_ssize_t slot_size(const Whitened* z) noexcept nogil:
@@ -51,6 +51,7 @@ cdef Whitened whitened(Run* run, const Rows* rows, const double* basis,
     cdef Whitened z
     cdef Py_ssize_t j
     z.run, z.rows, z.rank, z.width = run, rows[0], rank, padded(rank)
+    z.whiten_last = False
     z.piece_rows = min(max(rows.n // SLOTS + 1, 512), 200000000 // (rows.d * z.width) + BLOCK)
     z.pieces = (rows.n + z.piece_rows - 1) // z.piece_rows
     z.basis = <double*> scratch(run, rows.d * z.width, 8)
@@ -101,25 +102,22 @@ cdef void project(Whitened* z, const double* theta, double* out) noexcept nogil:
     parallel_for(z.run, z.pieces, 20.0 * z.rows.n * z.rows.d, project_piece, &work)
 
 
-cdef const double* whiten_block(const Whitened* z, Py_ssize_t at, Py_ssize_t count, double* block,
-                                double* white) noexcept nogil:
-    """Fill `white` from consecutive rows, and return those rows: in place if they can be."""
-    cdef Py_ssize_t d = z.rows.d
-    cdef const double* source = block
-    if (not z.rows.single and z.rows.column_stride == 8 and z.rows.row_stride == 8 * d
-            and at + padded(count) <= z.rows.n):
-        source = <const double*> z.rows.data + at * d
-    else:
-        load_rows(&z.rows, at, count, NULL, block, d)
-    matmul(count, d, z.width, source, d, z.basis, white)
-    return source
+cdef const double* block_at(const Whitened* z, Py_ssize_t at, Py_ssize_t count,
+                            double* block) noexcept nogil:
+    """Return consecutive rows, packed, with 8 more readable: in place if they can be."""
+    if (not z.rows.single and z.rows.column_stride == 8 and z.rows.row_stride == 8 * z.rows.d
+            and at + count + 8 <= z.rows.n):
+        return <const double*> z.rows.data + at * z.rows.d
+    load_rows(&z.rows, at, count, NULL, block, z.rows.d)
+    return block
 
 
 cdef void moments_piece(void* context, Py_ssize_t slot, int worker) noexcept nogil:
     cdef Pass* work = <Pass*> context
     cdef Whitened* z = work.z
     cdef Py_ssize_t d = z.rows.d, width = z.width, at = (work.first_piece + slot) * z.piece_rows
-    cdef Py_ssize_t end = min(at + z.piece_rows, z.rows.n), count, i
+    cdef Py_ssize_t end = min(at + z.piece_rows, z.rows.n), count, stride, i
+    cdef const double* source
     cdef Py_ssize_t members[BLOCK]
     cdef Py_ssize_t counts[2]
     cdef double weights[BLOCK]
@@ -136,15 +134,18 @@ cdef void moments_piece(void* context, Py_ssize_t slot, int worker) noexcept nog
             pull[count] = work.pull[at] if work.pull != NULL else 0
             count += work.dense | (weights[count] != 0) | (pull[count] != 0)
             at += 1
+        source, stride = block, d
         if work.dense:
-            whiten_block(z, members[0], count, block, white)
+            source = block_at(z, members[0], count, block)
         else:
             for i in range(count):
                 load_rows(&z.rows, members[i], 1, NULL, block + i * d, d)
-            matmul(count, d, width, block, d, z.basis, white)
-        picked_split_rows(simd_level(), count, width, white, weights,
-                          pull if work.pull != NULL else NULL,
-                          sums + 2 * width * width, plus, minus, counts)
+        if not z.whiten_last:
+            matmul(count, d, width, source, d, z.basis, white)
+            source, stride = white, width
+        picked_split_rows(simd_level(), count, width, source, stride, weights,
+                          pull if work.pull != NULL else NULL, sums + 2 * width * width, plus,
+                          minus, counts)
         if counts[0]:
             gram_add(counts[0], width, plus, sums)
         if counts[1]:
@@ -155,21 +156,29 @@ cdef void add_moments(Whitened* z, const double* weights, const double* pull, do
                       double* gradient) noexcept nogil:
     cdef Pass work = Pass(z, 0, weights, pull, NULL, True)
     cdef Py_ssize_t width = z.width, used = 0, slot, i, j
-    cdef double* sums
+    cdef double* plus = z.sums
+    cdef double* minus = plus + width * width
+    cdef double* moment = minus + width * width
     for i in range(z.rows.n):
         used += weights[i] != 0
     work.dense = 2 * used > z.rows.n
     in_waves(&work, used * (3.0 * z.rows.d * width + 1000) + 50.0 * z.rows.n, moments_piece)
-    for slot in range(slot_count(z)):
-        sums = z.sums + slot * slot_size(z)
-        for i in range(z.rank):
-            for j in range(i, z.rank):
-                gram[i * width + j] += sums[i * width + j] - sums[(width + i) * width + j]
-        if pull != NULL:
-            axpy(z.rank, 1, sums + 2 * width * width, gradient)
+    for slot in range(1, slot_count(z)):
+        axpy(slot_size(z), 1, z.sums + slot * slot_size(z), z.sums)
     for i in range(z.rank):
-        for j in range(i):
-            gram[i * width + j] = gram[j * width + i]
+        for j in range(i, z.rank):
+            plus[i * width + j] = plus[j * width + i] = plus[i * width + j] - minus[i * width + j]
+    if not z.whiten_last:
+        axpy(width * width, 1, plus, gram)
+        if pull != NULL:
+            axpy(z.rank, 1, moment, gradient)
+        return
+    matmul(z.rank, z.rank, width, plus, width, z.basis, minus)  # gram += basis.T @ plus @ basis
+    for j in range(z.rank):
+        for i in range(z.rank):
+            axpy(width, z.basis[j * width + i], minus + j * width, gram + i * width)
+        if pull != NULL:
+            axpy(z.rank, moment[j], z.basis + j * width, gradient)
 
 
 cdef bint is_definite(Whitened* z, const double* gram, double sign, double ridge) noexcept nogil:
@@ -217,7 +226,8 @@ cdef void leverage_piece(void* context, Py_ssize_t slot, int worker) noexcept no
     cdef double* largest = z.sums + slot * slot_size(z)
     while at < end:
         count = min(end - at, <Py_ssize_t> BLOCK)
-        source = whiten_block(z, at, count, block, white)
+        source = block_at(z, at, count, block)
+        matmul(count, d, width, source, d, z.basis, white)
         picked_measure_rows(simd_level(), count, width, white, work.out + at, d, source, largest)
         at += count
 

@@ -2,15 +2,17 @@
 #include <math.h>
 
 /* Add white.T @ pull to `gradient`, and copy each row times sqrt(|weight|) to `plus` or `minus`
- * by the weight's sign. counts[0] and counts[1] are how many rows those two hold. */
+ * by the weight's sign. counts[0] and counts[1] are how many rows those two hold.
+ * Rows of `white` are `stride` apart, and `width` entries of each are read. */
 RBL_KERNEL void RBL_FN(split_rows)(ptrdiff_t count, ptrdiff_t width, const double *white,
+                                   ptrdiff_t stride,
                                    const double *weights, const double *pull, double *gradient,
                                    double *plus, double *minus, ptrdiff_t *counts) {
     double roots[count + 1];
     for (ptrdiff_t i = 0; i < count; i++) roots[i] = sqrt(fabs(weights[i]));
     ptrdiff_t above = 0, below = 0;
     for (ptrdiff_t i = 0; i < count; i++) {
-        const VEC *row = (const VEC *)(white + i * width);
+        const VEC *row = (const VEC *)(white + i * stride);
         VEC *out = (VEC *)(weights[i] < 0 ? minus + below * width : plus + above * width);
         for (ptrdiff_t j = 0; j < width / LANES; j++) out[j] = roots[i] * row[j];
         above += weights[i] > 0;
@@ -20,7 +22,7 @@ RBL_KERNEL void RBL_FN(split_rows)(ptrdiff_t count, ptrdiff_t width, const doubl
     counts[1] = below;
     for (ptrdiff_t j = 0; pull && j < width; j += LANES) {
         VEC sum = {0};
-        for (ptrdiff_t i = 0; i < count; i++) sum += pull[i] * *(const VEC *)(white + i * width + j);
+        for (ptrdiff_t i = 0; i < count; i++) sum += pull[i] * *(const VEC *)(white + i * stride + j);
         *(VEC *)(gradient + j) += sum;
     }
 }

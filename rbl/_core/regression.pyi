@@ -11,5 +11,6 @@ def filter_fit(
     scale: float,
     limit: float,
     most: int,
+    well_conditioned: bool,
     threads: int,
 ) -> tuple[Floats, Integers, Floats, float, Floats]: ...

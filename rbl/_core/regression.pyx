@@ -361,14 +361,14 @@ cdef void alternate(Filter* f, const double* rounding, double* theta, double sca
 def filter_fit(rows, const double[:, ::1] basis not None, const double[::1] values not None,
                const int64_t[::1] starts not None, const double[::1] leverage not None,
                const double[::1] rounding not None, start, double scale, double limit,
-               Py_ssize_t most, int threads):
+               Py_ssize_t most, bint well_conditioned, int threads):
     """Alternate between filtering residuals and least squares on the survivors.
 
     Row i has the reports `values[starts[i]:starts[i + 1]]`, ascending. `scale` is the noise's
     standard deviation; if negative, it is estimated from the core of the residuals. It is never
     taken below `rounding @ |coef|`. Residuals beyond `limit` scales go first, and no more than
     `most` reports go in all. The loop ends when a refit moves theta by under a quarter of its standard
-    error.
+    error. If the rows are `well_conditioned`, their sums are whitened instead of each of them.
 
     Returns theta; per row, the start and end of its kept reports, and the sum of their squared
     residuals over the scale, before that last refit; the scale; and the kept rows' whitened Gram matrix.
@@ -384,6 +384,7 @@ def filter_fit(rows, const double[:, ::1] basis not None, const double[::1] valu
     cdef Filter f
     with nogil:
         f.z = whitened(&run, &view, &basis[0, 0], rank)
+        f.z.whiten_last = well_conditioned and rank == view.d <= 256
         f.groups, f.n, f.fewest = k, values.shape[0], values.shape[0] - most
         f.singles = f.n == k
         for group in range(k):

@@ -33,7 +33,7 @@ cdef void reweight(Whitened* z, const double* values, const double* weights,
         for i in range(n):
             size[i] = fabs(values[i] - fitted[i])
             knee = max(knee, 1e-13 * fabs(fitted[i]))
-        knee = max(knee, 0.3 * kth_smallest(size, n, min((n + z.rank) // 2, n - 1), work))
+        knee = max(knee, 0.3 * kth_smallest(size, n, min((n + z.rank - 1) // 2, n - 1), work))
         for i in range(n):
             size[i] = max(size[i], knee)
             work[i] = weights[i] * (knee / size[i])

@@ -22,6 +22,7 @@ def filter_fit(
     scale: float,
     limit: float,
     most: int,
+    well_conditioned: bool,
     threads: int,
 ) -> tuple[Floats, Integers, Floats, float, Floats]:
     """Filter and refit from `theta`; the compiled twin documents the arguments."""

@@ -15,7 +15,7 @@ def least_deviations(
     z = rows @ basis
     theta = np.zeros(z.shape[1])
     fitted = np.zeros(len(z))
-    middle = min((len(z) + len(theta)) // 2, len(z) - 1)
+    middle = min((len(z) + len(theta) - 1) // 2, len(z) - 1)
     for _ in range(MAX_STEPS):
         residuals = values - fitted
         # Residuals below `knee` count as squares, which keeps the weights finite.
