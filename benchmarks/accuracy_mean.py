@@ -14,8 +14,7 @@ from rbl._arrays import Floats
 SEEDS = range(5)
 SHARE = 0.1
 TIGHT = 0.1  # the standard deviation of a tight cluster
-PEER_ENTRIES = 100_000  # MinCovDet takes seconds even at this size
-PEER_SEEDS = 1
+PEER_ROWS = 1_000  # MinCovDet takes seconds even at this size
 
 
 class Case(NamedTuple):
@@ -107,7 +106,9 @@ def min_cov_det(X: Floats, seed: int) -> Floats:
     return MinCovDet(support_fraction=1 - SHARE, random_state=seed).fit(X).location_
 
 
-def estimators(X: Floats, variance: float, seed: int) -> dict[str, Callable[[], Floats]]:
+def estimators(
+    X: Floats, variance: float, seed: int, with_peer: bool
+) -> dict[str, Callable[[], Floats]]:
     """Return the estimates to compare on one data set."""
     robust = partial(rbl.robust_mean, X, contamination=SHARE, rng=seed)
     methods = {
@@ -118,7 +119,7 @@ def estimators(X: Floats, variance: float, seed: int) -> dict[str, Callable[[], 
         "median": lambda: np.median(X, axis=0),
         "geometric median": lambda: geometric_median(X),
     }
-    if find_spec("sklearn") and X.size <= PEER_ENTRIES and X.shape[1] > 1 and seed < PEER_SEEDS:
+    if with_peer:
         methods["MinCovDet"] = lambda: min_cov_det(X, seed)
     return methods
 
@@ -133,7 +134,8 @@ def error_ratios(case: Case) -> dict[str, float]:
         if m:
             X[:m] = false_rows(case.attack, m, case.d, rng)
         reference = np.linalg.norm(X[m:].mean(axis=0))
-        for name, estimate in estimators(rng.permutation(X), variance, seed).items():
+        with_peer = seed == 0 and m > 0 and case.n <= PEER_ROWS and bool(find_spec("sklearn"))
+        for name, estimate in estimators(rng.permutation(X), variance, seed, with_peer).items():
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # an estimate that warns is scored all the same
                 ratios.setdefault(name, []).append(float(np.linalg.norm(estimate()) / reference))
@@ -149,7 +151,7 @@ def table() -> str:
         cells = [f"{ratios[name]:.2f}" if name in ratios else "-" for name in names]
         rows.append([case.inliers, case.attack, f"{case.n:,}", str(case.d), *cells])
     peer = (
-        f"scikit-learn's MinCovDet is slow, so it runs on {PEER_SEEDS} seed at n = 1,000 only."
+        f"scikit-learn's MinCovDet is slow: it runs one seed of the attacks at n = {PEER_ROWS:,}."
         if "MinCovDet" in names
         else "MinCovDet was skipped: scikit-learn is not installed."
     )

@@ -2,7 +2,7 @@
 
 from libc.float cimport DBL_MAX
 from libc.math cimport INFINITY, NAN, fabs, frexp, ldexp
-from libc.string cimport memcpy, memset
+from libc.string cimport memchr, memcpy, memset
 
 from rbl._core.dense cimport axpy, dot, gram_add, matvec, padded, simd_level
 from rbl._core.lanczos cimport open_lanczos
@@ -175,6 +175,9 @@ cdef void compact(Cloud* cloud) noexcept nogil:
     cdef Py_ssize_t kept = 0, i, row
     cdef Py_ssize_t* index = cloud.index
     cdef double* distances = cloud.distances
+    if cloud.listed == cloud.rows.n and memchr(cloud.inliers, False, cloud.listed) == NULL:
+        cloud.count = cloud.listed
+        return
     for i in range(cloud.listed):
         if i & 0xFFFFF == 0 and stopped(cloud.run):
             return

@@ -129,10 +129,10 @@ cdef Py_ssize_t remove(Filter* f, Cut cut) noexcept nogil:
     for i in range(cloud.count):
         if i & 0xFFFFF == 0 and stopped(cloud.run):
             return 0
-        if is_cut(&cut, values[i] - f.tails.middle) and count < f.room:
-            f.leaving[count] = cloud.index[i]
-            cloud.inliers[cloud.index[i]] = False
-            count += 1
+        f.leaving[count] = cloud.index[i]
+        count += is_cut(&cut, values[i] - f.tails.middle) & (count < f.room)
+    for i in range(count):
+        cloud.inliers[f.leaving[i]] = False
     downdate(cloud, f.leaving, count)
     compact(cloud)
     if is_worn(cloud):
@@ -287,8 +287,7 @@ cdef double added_variance(Filter* f, Cut cut, double base) noexcept nogil:
         if i & 0xFFFFF == 0 and stopped(f.cloud.run):
             break
         deviation = f.tails.values[i] - f.tails.middle
-        if is_cut(&cut, deviation):
-            total += deviation * (deviation + 2 * base)
+        total += <int> is_cut(&cut, deviation) * deviation * (deviation + 2 * base)
     return total / f.tails.n
 
 

@@ -57,6 +57,7 @@ cdef struct Filter:
     size_t tabulated_at  # the turn
     double* cumulative
     Py_ssize_t* guide
+    double uniforms[QUEUE]
     Py_ssize_t queue[QUEUE]
     size_t turn
     double* row
@@ -258,27 +259,40 @@ cdef void tabulate(Filter* f) noexcept nogil:
         while position < n - 1 and f.cumulative[position] < i * share:
             position += 1
         f.guide[i] = position
-    for _ in range(QUEUE):
+    for _ in range(QUEUE):  # flush the proposals of the old weights
         propose(f)
 
 
 cdef Py_ssize_t propose(Filter* f) noexcept nogil:
-    """Return the next proposal. They are drawn well ahead, so that their rows are in cache."""
+    """Return the next proposal.
+
+    Each of its look-ups would miss the cache, so proposals pass through a queue, and every stage
+    prefetches what the next one reads.
+    """
     cdef Cloud* cloud = &f.cloud
-    cdef Py_ssize_t n = cloud.listed, oldest = f.queue[f.turn % QUEUE], position, j
-    cdef double u = f.bitgen.next_double(f.bitgen.state), goal = u * f.cumulative[n - 1]
+    cdef Py_ssize_t n = cloud.listed, slot = f.turn % QUEUE, ready = f.queue[slot], position, j
     cdef const char* row
-    position = f.guide[<Py_ssize_t> (u * n)]
-    while position < n - 1 and f.cumulative[position] <= goal:
-        position += 1
-    f.queue[f.turn % QUEUE] = position
     f.turn += 1
+    f.uniforms[slot] = f.bitgen.next_double(f.bitgen.state)
+    prefetch(f.guide + <Py_ssize_t> (f.uniforms[slot] * n))
+
+    slot = (slot + 3 * QUEUE // 4) % QUEUE
+    f.queue[slot] = f.guide[<Py_ssize_t> (f.uniforms[slot] * n)]
+    prefetch(f.cumulative + f.queue[slot])
+
+    slot = (slot + 3 * QUEUE // 4) % QUEUE
+    position = f.queue[slot]
+    while position < n - 1 and f.cumulative[position] <= f.uniforms[slot] * f.cumulative[n - 1]:
+        position += 1
+    f.queue[slot] = position
     prefetch(cloud.index + position)
     prefetch(cloud.distances + position)
     prefetch(f.bounds + position)
-    position = f.queue[(f.turn + QUEUE // 4) % QUEUE]
-    if position < n:
-        row = cloud.rows.data + cloud.index[position] * cloud.rows.row_stride
-        for j in range(0, cloud.d, 8):
-            prefetch(row + j * cloud.rows.column_stride)
-    return oldest
+
+    position = cloud.index[f.queue[(slot + 3 * QUEUE // 4) % QUEUE]]
+    prefetch(cloud.inliers + position)
+    row = cloud.rows.data + position * cloud.rows.row_stride
+    for j in range(0, cloud.d, 8):
+        prefetch(row + j * cloud.rows.column_stride)
+    prefetch(row + (cloud.d - 1) * cloud.rows.column_stride)
+    return ready

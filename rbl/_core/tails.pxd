@@ -39,9 +39,7 @@ cdef Cut trim(Tails* tails, double mean, double target) noexcept nogil
 
 cdef inline bint is_cut(Cut* cut, double deviation) noexcept nogil:
     # Call it once per value, in order: it counts down the ties.
-    if cut.low < deviation < cut.high:
-        return False
     if deviation == cut.low or deviation == cut.high:
         cut.ties -= 1
         return cut.ties >= 0
-    return True
+    return (deviation < cut.low) | (deviation > cut.high)  # no branch to mispredict
