@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import regret_plots as plots
+from markdown_table import table
 from regret_settings import (
     ATTACKS,
     CERTIFIED,
@@ -25,7 +26,7 @@ from regret_settings import (
     Setting,
     instance,
 )
-from regret_tables import ratio, regret_table, table, target_table, verdict
+from regret_tables import ratio, regret_table, target_table, verdict
 from threadpoolctl import threadpool_limits
 
 FIRST_SEED = 1000

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from markdown_table import figure, table
 from regret_settings import (
     ATTACKS,
     ELIMINATION,
@@ -13,18 +14,9 @@ from regret_settings import (
 )
 
 
-def table(headings, rows):
-    lines = [headings, ["---", *["---:"] * (len(headings) - 1)], *rows]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
-
-
 def amount(value):
     """Round to three digits, or to two below 100, with no exponent."""
     return figure(value, 3 if value >= 100 else 2)
-
-
-def figure(value, digits):
-    return f"{float(f'{value:.{digits}g}'):,.12g}"
 
 
 def regret_table(results, heading, settings, names=EVERYONE):

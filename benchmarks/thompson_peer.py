@@ -39,6 +39,8 @@ class ThompsonPeer:
         The prior standard deviation of each coefficient.
     clip : (float, float), optional
         Clip each report to this range, widened by two standard deviations of its privacy noise.
+    most_draws : int, optional
+        Share each batch among at most this many draws, as `rbl.RobustThompson` does.
     """
 
     def __init__(
@@ -50,6 +52,7 @@ class ThompsonPeer:
         noise_scale,
         prior_scale=1.0,
         clip=None,
+        most_draws=None,
         privacy=None,
         clients="per_reward",
         rng=None,
@@ -61,7 +64,7 @@ class ThompsonPeer:
         self._sizes = list(sizes)
         self._noise_variance = noise_scale**2
         self._privacy_variance = 0.0 if privacy is None else privacy.variance
-        self._clip = clip
+        self._clip, self._most_draws = clip, most_draws
         # beta is 1 because each row's weight is its precision.
         self._model = NormalRegressor(
             alpha=prior_scale**-2, beta=1.0, random_state=np.random.default_rng(rng)
@@ -100,10 +103,11 @@ class ThompsonPeer:
         counts = np.zeros(len(self.arms), np.int64)
         step = max(256, SAMPLES_AT_ONCE // len(self.arms))
         basis = np.eye(self.arms.shape[1])
-        for start in range(0, size, step):
-            thetas = self._model.sample(basis, size=min(step, size - start))
+        draws = min(size, self._most_draws or size)
+        for start in range(0, draws, step):
+            thetas = self._model.sample(basis, size=min(step, draws - start))
             counts += np.bincount((thetas @ self.arms.T).argmax(axis=1), minlength=len(counts))
-        return counts
+        return np.diff(np.cumsum(counts) * size // draws, prepend=0)
 
     def _learn(self):
         played = self._batch.arms

@@ -1,22 +1,35 @@
 """Robust, locally private batched linear bandits, and the kernels under them."""
 
-from importlib import import_module
-from typing import Any
+from rbl._config import VERSION as _VERSION
+from rbl._config import show_config
+from rbl._design import Design, optimal_design
+from rbl._eigenpair import leading_eigenpair
+from rbl._mean import MeanResult, robust_mean, spectral_filter
+from rbl._policies import Batch, Policy, RobustElimination, RobustThompson, Summary, load
+from rbl._privacy import Laplace, RandomizedResponse
+from rbl._regression import RegressionResult, robust_regression
+from rbl._warnings import ConvergenceWarning, DataWarning
 
-_HOMES = {
-    "_config": ["show_config"],
-    "_warnings": ["ConvergenceWarning", "DataWarning"],
-    "_eigenpair": ["leading_eigenpair"],
-    "_mean": ["MeanResult", "robust_mean", "spectral_filter"],
-    "_regression": ["RegressionResult", "robust_regression"],
-    "_design": ["Design", "optimal_design"],
-    "_privacy": ["Laplace", "RandomizedResponse"],
-    "_policies": ["Batch", "Policy", "RobustElimination", "RobustThompson", "Summary", "load"],
-}
+__version__ = _VERSION
 
-
-def __getattr__(name: str) -> Any:
-    for home, names in _HOMES.items():
-        if name in names:
-            return getattr(import_module(f"rbl.{home}"), name)
-    raise AttributeError(f"module 'rbl' has no attribute {name!r}")
+__all__ = [
+    "Batch",
+    "ConvergenceWarning",
+    "DataWarning",
+    "Design",
+    "Laplace",
+    "MeanResult",
+    "Policy",
+    "RandomizedResponse",
+    "RegressionResult",
+    "RobustElimination",
+    "RobustThompson",
+    "Summary",
+    "leading_eigenpair",
+    "load",
+    "optimal_design",
+    "robust_mean",
+    "robust_regression",
+    "show_config",
+    "spectral_filter",
+]

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rbl import _resources
+
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Flags = NDArray[np.bool_]
@@ -36,6 +38,8 @@ def real(name: str, value: Any, *, keep_single: bool = False) -> NDArray[Any]:
             f"{name} must hold real numbers, got {held.get(array.dtype.kind, array.dtype)}"
         )
     single = keep_single and array.dtype == np.float32
+    if not single and array.dtype != np.float64:
+        _resources.require_memory(f"{name} of shape {array.shape}, as float64,", 8.0 * array.size)
     with np.errstate(over="ignore"):
         array = np.require(array, np.float32 if single else np.float64, "A")
     return np.where(mask, np.nan, array) if mask.any() else array

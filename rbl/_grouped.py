@@ -134,11 +134,11 @@ class Groups:
     def filter(self, start: Floats, scale: float | None) -> GroupFit:
         """Remove reports until the residuals' standard deviation is `scale` in every direction.
 
-        With None the scale is that of the residuals' core, and their tails are held to a Gaussian's.
+        With None the scale is that of the residuals' core, and their tails must be a Gaussian's.
         """
         n, limit = len(self.values), math.inf
         if scale is None:
-            # The largest of n Gaussian residuals rarely passes this; the scale has half the freedom.
+            # n Gaussian residuals rarely pass this. The core's scale has half the usual freedom.
             scale, limit = -1.0, -float(stdtrit(max((n - self.rank) / 2, 1), 0.005 / n))
         fit = self.run(start, scale, self.most, limit)
         for _ in range(2):  # the second restart gains the digits that the first could not resolve
@@ -175,7 +175,7 @@ class Groups:
     def _restart_in_lost_directions(self, fit: GroupFit) -> Floats:
         """Fit the removed rows in the directions that only they cover.
 
-        A category that lies a trillion noise levels from the rest is beyond the first start's reach.
+        A category a trillion noise levels from the rest is beyond the first start's reach.
         """
         basis = np.ascontiguousarray(self.basis @ fit.lost)
         along, _ = _backend.kernels("moments", self.backend).leverages(
@@ -191,7 +191,7 @@ class Groups:
         return fit.theta + fit.lost @ kernel(rows, basis, residuals, shares, self.threads)
 
     def _representatives(self, picked: Integers) -> tuple[Integers, Floats, Floats]:
-        """Return a few quantiles of each picked row: whose, the value, and how many it stands for."""
+        """Return a few quantiles of each picked row: whose, the value, and its weight."""
         counts = self.starts[picked + 1] - self.starts[picked]
         taken = np.minimum(counts, _QUANTILES)
         which = np.repeat(np.arange(len(picked)), taken)

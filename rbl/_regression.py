@@ -124,7 +124,14 @@ def robust_regression(
     single = np.float32 in (rows.dtype, getattr(y, "dtype", None))
     # Sums of responses near the largest float would overflow. A power of two changes no digit.
     unit = 2.0**64 if max(values.max(), -values.min()) > 1e290 else 1.0
-    groups = Groups(rows, values / unit if unit > 1 else values, starts, basis, backend, 2.0 ** (-24 if single else -52))
+    groups = Groups(
+        rows,
+        values / unit if unit > 1 else values,
+        starts,
+        basis,
+        backend,
+        2.0 ** (-24 if single else -52),
+    )
     fit, spread, problem = _fit(
         groups, int(finite.sum()), contamination, noise_scale, unit, generator
     )

@@ -64,7 +64,8 @@ def _mechanism(settings: Namespace, environment: Environment) -> Any:
     if settings.epsilon is None:
         return None
     kind = rbl.Laplace if settings.mechanism == "laplace" else rbl.RandomizedResponse
-    return kind(settings.epsilon, tuple(settings.bounds or environment.bounds))
+    low, high = settings.bounds or environment.bounds
+    return kind(settings.epsilon, (low, high))
 
 
 def _policies(

@@ -64,8 +64,8 @@ def certify(
     stages = batches if per_arm else 2 * noise.horizon.bit_length()
     log_odds = math.log(2 * n_arms * stages / (1 - REJECTION_SHARE)) - math.log(noise.delta)
     groups = defaultdict(list)
-    for arm, *group in reports:
-        groups[arm].append(group)
+    for arm, pulls, values, rejected in reports:
+        groups[arm].append((pulls, values, rejected))
     for arm, own in groups.items():
         low[arm], high[arm] = (
             _from_means(own, noise, contamination, log_odds)
@@ -113,12 +113,14 @@ def _catoni_upper(values: Floats, unit: float, level: float) -> float:
 
 
 def _from_means(
-    groups: list[list], noise: Noise, alpha: float, log_odds: float
+    groups: list[tuple[int, Floats, int]], noise: Noise, alpha: float, log_odds: float
 ) -> tuple[float, float]:
     """Each report proposes limits; keep the tightest that more reports back than could be wrong."""
     span = noise.reward_range
     width = span[1] - span[0] if span else 0.0
-    lows, highs, n = [], [], 0
+    lows: list[float] = []
+    highs: list[float] = []
+    n = 0
     for pulls, values, rejected in groups:
         # False single rewards move a mean by at most their share of the range.
         deviation = noise.deviation(pulls) + width * math.sqrt(alpha / pulls)

@@ -34,7 +34,7 @@ def filter_fit(
         residuals = values - (z @ theta)[group]
         size = np.abs(residuals)
         majority = np.sort(size)[n - most - 1]
-        resolution = rounding @ np.abs(basis @ theta)
+        resolution = float(rounding @ np.abs(basis @ theta))
         floor = max(resolution, majority / 16, 1e-300)
         if scale < 0:
             sigma = max(_core_scale(size, rank), floor)
@@ -50,7 +50,7 @@ def filter_fit(
         if spectral:
             _trim_directions(z, group, squares, leverage, keep, n - most)
         kept = np.bincount(group[keep], minlength=len(z))
-        step = newton_step(z, kept, np.bincount(group[keep], residuals[keep], len(z)))
+        step = newton_step(z[group[keep]], np.ones(keep.sum()), residuals[keep])
         theta = theta + step
         tolerance = 0.25 * sigma + resolution * np.sqrt(n)
         with np.errstate(over="ignore"):
@@ -64,7 +64,8 @@ def filter_fit(
     gram = z.T @ (z * kept[:, None])
     first = starts[:-1] + np.bincount(group[~keep & (residuals < 0)], minlength=len(z))
     windows = np.column_stack([first, first + kept])
-    return theta, windows, np.bincount(group[keep], squares[keep], len(z)), sigma, gram
+    sums = np.bincount(group[keep], squares[keep], len(z)).astype(float)
+    return theta, windows, sums, float(sigma), gram
 
 
 def _core_scale(size: Floats, rank: int) -> float:
@@ -81,7 +82,7 @@ def _core_scale(size: Floats, rank: int) -> float:
         before, scale = scale, np.sqrt(inside @ inside / (max(len(inside) - rank, 1) * shrink))
         if abs(scale - before) <= 1e-3 * before:
             break
-    return scale * middle
+    return float(scale * middle)
 
 
 def _trim_pooled(squares: Floats, keep: Flags, fewest: int) -> None:
@@ -111,7 +112,7 @@ def _trim_directions(
     z: Floats, group: Integers, squares: Floats, leverage: Floats, keep: Flags, fewest: int
 ) -> None:
     """Drop reports while `sum z z' (square - allowance)` has a positive eigenvalue."""
-    kurtosis = max(3.0, np.mean(squares[keep] ** 2))
+    kurtosis = max(3.0, float(np.mean(squares[keep] ** 2)))
     allowance = (1 + SPECTRAL_Z * np.sqrt(kurtosis * leverage[group])) ** 2
     for _ in range(20 + 4 * z.shape[1]):
         excess = np.bincount(group[keep], (squares - allowance)[keep], len(z))

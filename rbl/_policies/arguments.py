@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -115,5 +116,5 @@ def by_arm(arms: Integers, reports: Floats) -> Iterator[tuple[int, Floats]]:
         order = np.argsort(arms.astype(np.min_scalar_type(arms.max())), kind="stable")
         arms, reports = arms[order], reports[order]
     edges = [0, *(np.flatnonzero(arms[1:] != arms[:-1]) + 1).tolist(), len(arms)]
-    for start, end in zip(edges, edges[1:], strict=False):
+    for start, end in pairwise(edges):
         yield int(arms[start]), reports[start:end]

@@ -1,6 +1,7 @@
 """Robust arm elimination: the paper's Algorithm 1."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -138,6 +139,7 @@ class RobustElimination(Policy):
         self._recent = Ledger()
 
     def _eliminate(self, arms: Integers) -> None:
+        rules: dict[str, Callable[[Integers], tuple[int, Flags] | None]]
         rules = {"adaptive": self._adaptive, "certified": self._certified, "paper": self._paper}
         if len(arms) and (verdict := rules[self._rule](arms)):
             leader, beaten = verdict

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from rbl._arrays import Flags, Floats, Integers
+from rbl._printable import printable
 
+_COLUMNS = ("estimate", "low", "high", "pulls", "reports", "removed", "active")
 _ROWS_SHOWN = 20
 
 
@@ -43,19 +45,17 @@ class Summary:
 
     def to_dict(self) -> dict[str, list[object]]:
         """Return the columns as lists, ready for `pandas.DataFrame` or `json`."""
-        columns = ("estimate", "low", "high", "pulls", "reports", "removed", "active")
-        return {"arm": list(self.names)} | {name: getattr(self, name).tolist() for name in columns}
+        return {"arm": list(self.names)} | {name: getattr(self, name).tolist() for name in _COLUMNS}
 
     def __repr__(self) -> str:
         return f"Summary({len(self.names)} arms, {self.active.sum()} active)"
 
     def __str__(self) -> str:
-        table = [("arm", "estimate", "low", "high", "pulls", "reports", "removed", "active")]
+        table: list[tuple[str, ...]] = [("arm", *_COLUMNS)]
         for arm in np.argsort(-self.estimate, kind="stable")[:_ROWS_SHOWN]:
-            name = str(self.names[arm])
             table.append(
                 (
-                    name if name.isprintable() else repr(name),
+                    printable(str(self.names[arm])),
                     *(f"{column[arm]:#.4g}" for column in (self.estimate, self.low, self.high)),
                     *(f"{column[arm]:,}" for column in (self.pulls, self.reports, self.removed)),
                     "yes" if self.active[arm] else "no",
