@@ -367,11 +367,12 @@ def filter_fit(rows, const double[:, ::1] basis not None, const double[::1] valu
     Row i has the reports `values[starts[i]:starts[i + 1]]`, ascending. `scale` is the noise's
     standard deviation; if negative, it is estimated from the core of the residuals. It is never
     taken below `rounding @ |coef|`. Residuals beyond `limit` scales go first, and no more than
-    `most` reports go in all. The loop ends when a refit moves theta by under a quarter of its standard
-    error. If the rows are `well_conditioned`, their sums are whitened instead of each of them.
+    `most` reports go in all. The loop ends when a refit moves theta by under a quarter of its
+    standard error. If the rows are `well_conditioned`, their sums are whitened instead of each row.
 
     Returns theta; per row, the start and end of its kept reports, and the sum of their squared
-    residuals over the scale, before that last refit; the scale; and the kept rows' whitened Gram matrix.
+    residuals over the scale, before that last refit; the scale; and the kept rows' whitened Gram
+    matrix.
     """
     cdef Rows view = rows_of(rows)
     cdef Py_ssize_t k = view.n, rank = basis.shape[1], group

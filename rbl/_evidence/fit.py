@@ -42,15 +42,18 @@ class Fit:
         return gaps, errors + 1e-12 * np.abs(self.estimate).max()
 
 
-def votes_needed(contamination: float, delta: float, rank: int) -> float:
+def votes_needed(contamination: float, delta: float, rank: int, horizon: int) -> float:
     """Return by how many the kept reports must outnumber the removed ones to be believed.
 
     With a lead of m, the odds that the kept ones are the false ones are (alpha / (1 - alpha))^m.
+    One more vote costs `rank` pulls and a mistake up to `horizon`, so the odds stay below the
+    ratio of the two, as well as far below `delta`.
     """
     if contamination == 0:
         return 0.0
-    odds = math.log(delta) - math.log(100 * max(rank, 1))
-    return odds / math.log(contamination / (1 - contamination))
+    rank = max(rank, 1)
+    odds = min(delta / (100 * rank), rank / horizon)
+    return math.log(odds) / math.log(contamination / (1 - contamination))
 
 
 def fit_arms(
@@ -84,7 +87,9 @@ def fit_arms(
             variance *= (weight * deviation / unit) ** 2
         else:  # the declared noise is only a bound: rare clicks vary far less than their range
             observed = result.squares * min(result.scale / unit, 1e100) ** 2
-            variance = np.minimum(variance, (observed + _PRIOR_REPORTS) / (kept + _PRIOR_REPORTS))
+            blended = (observed + _PRIOR_REPORTS * variance) / (kept + _PRIOR_REPORTS)
+            # False reports that the filter lets through must widen the errors that they cause.
+            variance = blended if votes else np.minimum(variance, blended)
 
     scaled = weighted * np.sqrt(kept)[:, None]
     if (kept < counts).any():

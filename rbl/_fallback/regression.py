@@ -89,7 +89,7 @@ def _trim_pooled(squares: Floats, keep: Flags, fewest: int) -> None:
     """Drop the largest residuals until the mean square is within sampling error of 1."""
 
     def slack(kept: Floats) -> float:
-        return POOLED_Z * np.sqrt(kept @ kept) - np.sum(kept - 1)
+        return float(POOLED_Z * np.sqrt(kept @ kept) - np.sum(kept - 1))
 
     # From the inside out first, or a few huge residuals would widen their own error bar.
     octave = np.maximum(np.frexp(squares)[1], 0)

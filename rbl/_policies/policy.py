@@ -56,7 +56,7 @@ class Policy(ABC):
             settings.delta,
         )
         rank = self._features.shape[1]
-        votes = votes_needed(settings.contamination, settings.delta, rank)
+        votes = votes_needed(settings.contamination, settings.delta, rank, settings.horizon)
         self._votes = votes if settings.estimator == "filter" else 0.0
         repeats = math.ceil(votes) + self._SPARE_REPEATS
         self._sizes = batch_sizes(settings.horizon, settings.batches, rank, repeats)
