@@ -59,8 +59,9 @@ def timed(call):
     return time.perf_counter() - start
 
 
-def on_one_thread(call):
-    with threadpool_limits(1):
+def on_threads(limit, call):
+    """None is the default. Setting any limit cools the caches, so both sides of a ratio do."""
+    with threadpool_limits(limit):
         return timed(call)
 
 
@@ -102,9 +103,9 @@ def threads():
         for name, make in cases.items():
             call = make()
             one, default, both = best_times(
-                partial(on_one_thread, call),
-                partial(timed, call),
-                partial(on_one_thread, lambda call=call: list(pool.map(timed, [call] * 2))),
+                partial(on_threads, 1, call),
+                partial(on_threads, None, call),
+                partial(on_threads, 1, lambda call=call: list(pool.map(timed, [call] * 2))),
             )
             rows.append(
                 [name, figure(1e3 * one, 3), f"{one / default:.2f}", f"{2 * one / both:.2f}"]
@@ -136,7 +137,7 @@ def growth():
     rows = []
     for name, attack, n, *makers in pairs:
         calls = [make() for make in makers]
-        small, large = best_times(*(partial(on_one_thread, call) for call in calls), seconds=1)
+        small, large = best_times(*(partial(on_threads, 1, call) for call in calls), seconds=1)
         memory = " to ".join(f"{extra_memory(call):.1f}" for call in calls)
         rows.append([name, attack, f"{n:,}", f"{large / small:.1f}", memory])
     headings = ["ten times the", "outliers", "from", "times the time", "extra memory, MiB"]

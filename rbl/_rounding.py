@@ -10,7 +10,7 @@ from rbl._arrays import Floats, Integers
 _TIE = 1e-9
 _SWEEPS = 20
 _MOST_STARTS = 16
-_RESTART_WORK = 4000  # pulls times rank, over all starts
+_RESTART_WORK = 1500  # pulls times rank, over all starts
 
 
 def apportion(weights: Floats, n: int) -> Integers:

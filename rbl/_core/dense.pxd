@@ -7,6 +7,17 @@ cdef struct Rows:
     Py_ssize_t n, d, row_stride, column_stride
     bint single
 
+cdef struct Ahead:
+    # Memory that will be read next. size is in bytes.
+    const char* data
+    Py_ssize_t size
+
+cdef inline Ahead rows_ahead(const Rows* rows, Py_ssize_t start, Py_ssize_t count) noexcept nogil:
+    # Up to `count` rows from `start` on, if rows lie one after another; otherwise nothing.
+    if rows.column_stride <= 0 or rows.row_stride != rows.d * rows.column_stride:
+        return Ahead(NULL, 0)
+    return Ahead(rows.data + start * rows.row_stride, min(count, rows.n - start) * rows.row_stride)
+
 cdef inline Py_ssize_t padded(Py_ssize_t n) noexcept nogil:
     # The next multiple of 8: a width that suits every vector size.
     return (n + 7) // 8 * 8
@@ -40,3 +51,9 @@ cdef void gram_add(Py_ssize_t m, Py_ssize_t width, const double* block,
 # a and out must have room for padded(m) rows.
 cdef void matmul(Py_ssize_t m, Py_ssize_t depth, Py_ssize_t width, const double* a, Py_ssize_t lda,
                  const double* b, double* out) noexcept nogil
+
+# The last two again, fetching `ahead` into the cache while they multiply.
+cdef void gram_add_fetching(Py_ssize_t m, Py_ssize_t width, const double* block, double* gram,
+                            Ahead ahead) noexcept nogil
+cdef void matmul_fetching(Py_ssize_t m, Py_ssize_t depth, Py_ssize_t width, const double* a,
+                          Py_ssize_t lda, const double* b, double* out, Ahead ahead) noexcept nogil

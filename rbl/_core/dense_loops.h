@@ -35,6 +35,9 @@ RBL_KERNEL void RBL_FN(matvec)(ptrdiff_t m, ptrdiff_t n, const double *a, ptrdif
     ptrdiff_t i = 0;
     for (; i + 4 <= m; i += 4) {
         VEC sums[4] = {{0}};
+        /* With short rows the loop's own bookkeeping keeps the processor from reading ahead. */
+        if (m >= 4096 && lda <= 64)
+            for (ptrdiff_t t = 0; t < 4 * lda; t += 8) __builtin_prefetch(a + i * lda + t + 512, 0, 2);
         ptrdiff_t j = 0;
         for (; j + LANES <= n; j += LANES)
             for (int r = 0; r < 4; r++)
@@ -51,15 +54,19 @@ RBL_KERNEL void RBL_FN(matvec)(ptrdiff_t m, ptrdiff_t n, const double *a, ptrdif
 /* A tile of TILE_ROWS by three vectors fills the registers: 24 of 32, or 12 of 16. */
 #define TILE_ROWS (LANES == 8 ? 8 : 4)
 
-RBL_INLINE void RBL_FN(tile)(const int vectors, int add, ptrdiff_t depth, const double *a,
-                             ptrdiff_t a_row, ptrdiff_t a_step, const double *b, ptrdiff_t ldb,
-                             double *c, ptrdiff_t ldc) {
+/* Each step of a tile also fetches one cache line from `ahead` on, so that the caller's next block
+ * comes from memory while this one is multiplied. */
+RBL_INLINE void RBL_FN(tile)(const int vectors, const char *ahead, int add, ptrdiff_t depth,
+                             const double *a, ptrdiff_t a_row, ptrdiff_t a_step, const double *b,
+                             ptrdiff_t ldb, double *c, ptrdiff_t ldc) {
     VEC sums[TILE_ROWS][3];
     for (int r = 0; r < TILE_ROWS; r++)
         for (int v = 0; v < vectors; v++) sums[r][v] = (VEC){0};
-    for (ptrdiff_t k = 0; k < depth; k++, a += a_step, b += ldb)
+    for (ptrdiff_t k = 0; k < depth; k++, a += a_step, b += ldb) {
+        if (ahead) __builtin_prefetch(ahead + 64 * k, 0, 2);
         for (int r = 0; r < TILE_ROWS; r++)
             for (int v = 0; v < vectors; v++) sums[r][v] += a[r * a_row] * ((const VEC *)b)[v];
+    }
     for (int r = 0; r < TILE_ROWS; r++)
         for (int v = 0; v < vectors; v++) {
             VEC *out = (VEC *)(c + r * ldc) + v;
@@ -68,16 +75,18 @@ RBL_INLINE void RBL_FN(tile)(const int vectors, int add, ptrdiff_t depth, const 
         }
 }
 
-#define TILE(vectors_left, ...)                            \
-    do {                                                   \
-        if ((vectors_left) >= 3) RBL_FN(tile)(3, __VA_ARGS__);      \
-        else if ((vectors_left) == 2) RBL_FN(tile)(2, __VA_ARGS__); \
-        else RBL_FN(tile)(1, __VA_ARGS__);                 \
+#define TILE(vectors_left, add, depth, ...)                                             \
+    do {                                                                                \
+        const char *next = bytes > 0 ? ahead : NULL;                                    \
+        if (next) ahead += 64 * (depth), bytes -= 64 * (depth);                         \
+        if ((vectors_left) >= 3) RBL_FN(tile)(3, next, add, depth, __VA_ARGS__);        \
+        else if ((vectors_left) == 2) RBL_FN(tile)(2, next, add, depth, __VA_ARGS__);   \
+        else RBL_FN(tile)(1, next, add, depth, __VA_ARGS__);                            \
     } while (0)
 
-/* gram_add for rows first to stop - 1 of gram only. Both are multiples of 8. */
-RBL_KERNEL void RBL_FN(gram_band)(ptrdiff_t m, ptrdiff_t width, const double *block, double *gram,
-                                  ptrdiff_t first, ptrdiff_t stop) {
+RBL_INLINE void RBL_FN(gram_tiles)(ptrdiff_t m, ptrdiff_t width, const double *block, double *gram,
+                                   ptrdiff_t first, ptrdiff_t stop, const char *ahead,
+                                   ptrdiff_t bytes) {
     for (ptrdiff_t j = first; j < width; j += 3 * LANES)
         for (ptrdiff_t i = first; i < stop && i < j + 3 * LANES; i += TILE_ROWS) {
             ptrdiff_t from = i > j ? i - (i - j) % LANES : j; /* skip vectors below the diagonal */
@@ -87,12 +96,20 @@ RBL_KERNEL void RBL_FN(gram_band)(ptrdiff_t m, ptrdiff_t width, const double *bl
         }
 }
 
-RBL_KERNEL void RBL_FN(gram_add)(ptrdiff_t m, ptrdiff_t width, const double *block, double *gram) {
-    RBL_FN(gram_band)(m, width, block, gram, 0, width);
+/* gram_add for rows first to stop - 1 of gram only. Both are multiples of 8. */
+RBL_KERNEL void RBL_FN(gram_band)(ptrdiff_t m, ptrdiff_t width, const double *block, double *gram,
+                                  ptrdiff_t first, ptrdiff_t stop) {
+    RBL_FN(gram_tiles)(m, width, block, gram, first, stop, NULL, 0);
+}
+
+RBL_KERNEL void RBL_FN(gram_add)(ptrdiff_t m, ptrdiff_t width, const double *block, double *gram,
+                                 const char *ahead, ptrdiff_t bytes) {
+    RBL_FN(gram_tiles)(m, width, block, gram, 0, width, ahead, bytes);
 }
 
 RBL_KERNEL void RBL_FN(matmul)(ptrdiff_t m, ptrdiff_t depth, ptrdiff_t width, const double *a,
-                               ptrdiff_t lda, const double *b, double *out) {
+                               ptrdiff_t lda, const double *b, double *out, const char *ahead,
+                               ptrdiff_t bytes) {
     for (ptrdiff_t j = 0; j < width; j += 3 * LANES)
         for (ptrdiff_t i = 0; i < m; i += TILE_ROWS)
             TILE((width - j) / LANES, 0, depth, a + i * lda, lda, 1, b + j, width,

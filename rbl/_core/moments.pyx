@@ -6,8 +6,8 @@ from libc.float cimport DBL_MIN
 from libc.math cimport fabs, sqrt
 from libc.string cimport memset
 
-from rbl._core.dense cimport (axpy, dot, gram_add, load_rows, matmul, matvec, padded, rows_of,
-                              simd_level)
+from rbl._core.dense cimport (axpy, dot, gram_add_fetching, load_rows, matmul, matmul_fetching,
+                              matvec, padded, rows_ahead, rows_of, simd_level)
 from rbl._core.runtime cimport OK, begin, check, finish, parallel_for, scratch, stopped
 
 cdef extern from * nogil:
@@ -31,6 +31,8 @@ cdef struct Pass:
     const double* pull
     double* out
     bint dense  # so few rows could be skipped that it is quicker to read them all
+    Py_ssize_t count  # of weights
+    const Py_ssize_t* listed  # the row of each weight; NULL if every row has one
 
 
 cdef inline Py_ssize_t block_size(const Whitened* z) noexcept nogil:
@@ -96,7 +98,7 @@ cdef void project_piece(void* context, Py_ssize_t piece, int worker) noexcept no
 
 
 cdef void project(Whitened* z, const double* theta, double* out) noexcept nogil:
-    cdef Pass work = Pass(z, 0, NULL, NULL, out, True)
+    cdef Pass work = Pass(z, 0, NULL, NULL, out, True, z.rows.n, NULL)
     matvec(z.rows.d, z.rank, z.basis, z.width, theta, z.coef)
     # Memory-bound: an entry takes as long as about 20 flops.
     parallel_for(z.run, z.pieces, 20.0 * z.rows.n * z.rows.d, project_piece, &work)
@@ -112,57 +114,79 @@ cdef const double* block_at(const Whitened* z, Py_ssize_t at, Py_ssize_t count,
     return block
 
 
+cdef Py_ssize_t gather(const Pass* work, Py_ssize_t* position, Py_ssize_t end, double* block,
+                       double* weights, double* pull) noexcept nogil:
+    """Advance `position` while packing up to BLOCK rows that have weight or pull; count them."""
+    cdef Py_ssize_t members[BLOCK]
+    cdef Py_ssize_t d = work.z.rows.d, at = position[0], count = 0, i
+    while at < end and count < BLOCK:
+        members[count] = work.listed[at] if work.listed != NULL else at
+        weights[count] = work.weights[at]
+        pull[count] = work.pull[at] if work.pull != NULL else 0
+        count += (weights[count] != 0) | (pull[count] != 0)
+        at += 1
+    for i in range(count):
+        load_rows(&work.z.rows, members[i], 1, NULL, block + i * d, d)
+    position[0] = at
+    return count
+
+
 cdef void moments_piece(void* context, Py_ssize_t slot, int worker) noexcept nogil:
     cdef Pass* work = <Pass*> context
     cdef Whitened* z = work.z
-    cdef Py_ssize_t d = z.rows.d, width = z.width, at = (work.first_piece + slot) * z.piece_rows
-    cdef Py_ssize_t end = min(at + z.piece_rows, z.rows.n), count, stride, i
+    cdef Py_ssize_t d = z.rows.d, width = z.width, count, coming, stride, i
+    cdef Py_ssize_t share = work.count // z.pieces + 1, at = (work.first_piece + slot) * share
+    cdef Py_ssize_t end = min(at + share, work.count)
     cdef const double* source
-    cdef Py_ssize_t members[BLOCK]
+    cdef const double* weights
+    cdef const double* pull
     cdef Py_ssize_t counts[2]
-    cdef double weights[BLOCK]
-    cdef double pull[BLOCK]
+    cdef double own_weights[BLOCK]
+    cdef double own_pull[BLOCK]
     cdef double* white = z.blocks + worker * block_size(z)
     cdef double* plus = white + BLOCK * width
     cdef double* minus = plus + BLOCK * width
     cdef double* block = minus + BLOCK * width
     cdef double* sums = z.sums + slot * slot_size(z)
     while at < end:
-        count = 0
-        while at < end and count < BLOCK:
-            members[count], weights[count] = at, work.weights[at]
-            pull[count] = work.pull[at] if work.pull != NULL else 0
-            count += work.dense | (weights[count] != 0) | (pull[count] != 0)
-            at += 1
         source, stride = block, d
         if work.dense:
-            source = block_at(z, members[0], count, block)
+            count = min(end - at, <Py_ssize_t> BLOCK)
+            source = block_at(z, at, count, block)
+            weights, pull = work.weights + at, work.pull + at if work.pull != NULL else NULL
+            at += count
         else:
-            for i in range(count):
-                load_rows(&z.rows, members[i], 1, NULL, block + i * d, d)
+            count = gather(work, &at, end, block, own_weights, own_pull)
+            weights, pull = own_weights, &own_pull[0] if work.pull != NULL else NULL
         if not z.whiten_last:
             matmul(count, d, width, source, d, z.basis, white)
             source, stride = white, width
-        picked_split_rows(simd_level(), count, width, source, stride, weights,
-                          pull if work.pull != NULL else NULL, sums + 2 * width * width, plus,
-                          minus, counts)
-        if counts[0]:
-            gram_add(counts[0], width, plus, sums)
-        if counts[1]:
-            gram_add(counts[1], width, minus, sums + width * width)
+        picked_split_rows(simd_level(), count, width, source, stride, weights, pull,
+                          sums + 2 * width * width, plus, minus, counts)
+        for i in range(2):
+            if counts[i]:
+                coming = BLOCK * (work.dense and counts[i] >= counts[1 - i])
+                gram_add_fetching(counts[i], width, minus if i else plus, sums + i * width * width,
+                                  rows_ahead(&z.rows, at, coming))
 
 
 cdef void add_moments(Whitened* z, const double* weights, const double* pull, double* gram,
                       double* gradient) noexcept nogil:
-    cdef Pass work = Pass(z, 0, weights, pull, NULL, True)
+    add_moments_of(z, z.rows.n, NULL, weights, pull, gram, gradient)
+
+
+cdef void add_moments_of(Whitened* z, Py_ssize_t count, const Py_ssize_t* listed,
+                         const double* weights, const double* pull, double* gram,
+                         double* gradient) noexcept nogil:
+    cdef Pass work = Pass(z, 0, weights, pull, NULL, True, count, listed)
     cdef Py_ssize_t width = z.width, used = 0, slot, i, j
     cdef double* plus = z.sums
     cdef double* minus = plus + width * width
     cdef double* moment = minus + width * width
-    for i in range(z.rows.n):
+    for i in range(count):
         used += weights[i] != 0
-    work.dense = 2 * used > z.rows.n
-    in_waves(&work, used * (3.0 * z.rows.d * width + 1000) + 50.0 * z.rows.n, moments_piece)
+    work.dense = listed == NULL and 2 * used > count
+    in_waves(&work, used * (3.0 * z.rows.d * width + 1000) + 50.0 * count, moments_piece)
     for slot in range(1, slot_count(z)):
         axpy(slot_size(z), 1, z.sums + slot * slot_size(z), z.sums)
     for i in range(z.rank):
@@ -227,7 +251,8 @@ cdef void leverage_piece(void* context, Py_ssize_t slot, int worker) noexcept no
     while at < end:
         count = min(end - at, <Py_ssize_t> BLOCK)
         source = block_at(z, at, count, block)
-        matmul(count, d, width, source, d, z.basis, white)
+        matmul_fetching(count, d, width, source, d, z.basis, white,
+                        rows_ahead(&z.rows, at + count, BLOCK))
         picked_measure_rows(simd_level(), count, width, white, work.out + at, d, source, largest)
         at += count
 
@@ -239,7 +264,7 @@ def leverages(rows, const double[:, ::1] basis not None, int threads):
     cdef double[::1] out = leverage, column = largest
     cdef Run run = begin(threads, True)
     cdef Whitened z
-    cdef Pass work = Pass(&z, 0, NULL, NULL, &out[0], True)
+    cdef Pass work = Pass(&z, 0, NULL, NULL, &out[0], True, view.n, NULL)
     cdef Py_ssize_t slot, j
     with nogil:
         z = whitened(&run, &view, &basis[0, 0], basis.shape[1])

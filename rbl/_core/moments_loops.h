@@ -21,9 +21,13 @@ RBL_KERNEL void RBL_FN(split_rows)(ptrdiff_t count, ptrdiff_t width, const doubl
     counts[0] = above;
     counts[1] = below;
     for (ptrdiff_t j = 0; pull && j < width; j += LANES) {
-        VEC sum = {0};
-        for (ptrdiff_t i = 0; i < count; i++) sum += pull[i] * *(const VEC *)(white + i * stride + j);
-        *(VEC *)(gradient + j) += sum;
+        VEC sums[4] = {{0}};
+        ptrdiff_t i = 0;
+        for (; i + 4 <= count; i += 4)
+            for (int r = 0; r < 4; r++)
+                sums[r] += pull[i + r] * *(const VEC *)(white + (i + r) * stride + j);
+        for (; i < count; i++) sums[0] += pull[i] * *(const VEC *)(white + i * stride + j);
+        *(VEC *)(gradient + j) += (sums[0] + sums[1]) + (sums[2] + sums[3]);
     }
 }
 

@@ -1,5 +1,4 @@
 /* Per-report loops of regression.pyx; a template for multiversion.h. */
-#include <math.h>
 #include <stdint.h>
 
 /* Return how many sizes are at most `edge`, and put the sum of their (size * unit)**2 in `total`. */
@@ -23,27 +22,13 @@ RBL_KERNEL ptrdiff_t RBL_FN(within)(ptrdiff_t n, const double *size, double edge
     return count;
 }
 
-/* For rows with one report each: keep those with size <= edge and (size * inverse)**2 < cut.
- * Fill their windows and squares, and sums = (count, sum of squares, sum of fourth powers). */
-RBL_KERNEL void RBL_FN(keep_singles)(ptrdiff_t n, const double *restrict size, double edge,
-                                     double inverse, double cut, int64_t *restrict windows,
-                                     double *restrict squares, double *sums) {
-    double partial[3][8] = {{0}};
-    for (ptrdiff_t at = 0; at < n; at += 8)
-        for (ptrdiff_t lane = 0, i = at; lane < (n - at < 8 ? n - at : 8); lane++, i++) {
-            double square = (size[i] * inverse) * (size[i] * inverse);
-            int64_t kept = (size[i] <= edge) & (square < cut);
-            union { double value; int64_t bits; } masked = {square};
-            masked.bits &= -kept;
-            windows[2 * i] = i + 1 - kept;
-            windows[2 * i + 1] = i + 1;
-            squares[i] = masked.value;
-            partial[0][lane] += kept;
-            partial[1][lane] += masked.value;
-            partial[2][lane] += masked.value * masked.value;
-        }
-    for (int which = 0; which < 3; which++) {
-        sums[which] = 0;
-        for (int lane = 0; lane < 8; lane++) sums[which] += partial[which][lane];
-    }
+/* (values - centre).sum() */
+RBL_KERNEL double RBL_FN(sum_from)(ptrdiff_t n, const double *values, double centre) {
+    VEC sums = {0};
+    double total = 0;
+    ptrdiff_t i = 0;
+    for (; i + LANES <= n; i += LANES) sums += *(const VEC *)(values + i) - centre;
+    for (int lane = 0; lane < LANES; lane++) total += sums[lane];
+    for (; i < n; i++) total += values[i] - centre;
+    return total;
 }

@@ -13,7 +13,8 @@ from libc.float cimport DBL_EPSILON, DBL_MAX, FLT_EPSILON
 from libc.math cimport fabs, sqrt
 from libc.string cimport memcpy, memset
 
-from rbl._core.dense cimport Rows, axpy, dot, gram_add, matmul, matvec, padded, rows_of
+from rbl._core.dense cimport (Rows, axpy, dot, gram_add_fetching, matmul, matvec, padded,
+                              rows_ahead, rows_of)
 from rbl._core.runtime cimport OK, Run, begin, check, finish, parallel_for, scratch, stopped
 from rbl._core.span_columns cimport Shortlist, column_scales, load_scaled, shortlist
 
@@ -200,7 +201,8 @@ cdef void add_rows(void* context, Py_ssize_t slot, int worker) noexcept nogil:
             row = max(end, row + 1)
         if sweep.transform:
             matmul(count, sweep.rows.d, width, loaded, full, sweep.transform, mapped)
-        gram_add(count, width, mapped, sweep.grams + slot * width * width)
+        gram_add_fetching(count, width, mapped, sweep.grams + slot * width * width,
+                          rows_ahead(sweep.rows, row, sweep.block))
 
 
 cdef inline Py_ssize_t end_of_kept(const unsigned char* keep, Py_ssize_t row,

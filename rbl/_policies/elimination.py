@@ -51,7 +51,7 @@ class RobustElimination(Policy):
     rule : {"adaptive", "certified", "paper"}
         "adaptive" is a measured rule with no guarantee. "certified" keeps the best arm with
         probability `1 - delta`, under the assumptions in `docs/algorithms.md`, and eliminates far
-        less. "paper" uses the printed widths, which rarely eliminate.
+        less. "paper" uses the printed widths, which rarely eliminate under corruption or privacy.
     delta : float, default 0.05
         The failure probability behind the rule and the intervals.
     nu : float, optional
