@@ -3,6 +3,7 @@
 import itertools
 from importlib.util import find_spec
 
+import markdown_table
 import numpy as np
 
 import rbl
@@ -59,7 +60,7 @@ def table() -> str:
     with_peer = find_spec("accbpg") is not None
     header = ["problem", "arms", "known log det M", "rbl", "rbl's excess"]
     header += ["accbpg", "accbpg's excess"] if with_peer else []
-    rows = [header, ["---"] + ["---:"] * (len(header) - 1)]
+    rows = []
     for name, (arms, known) in problems().items():
         row = [name, f"{len(arms):,}", f"{known:.9f}"]
         row += cells(arms, rbl.optimal_design(arms, tol=TOL).weights)
@@ -69,7 +70,7 @@ def table() -> str:
         note += f"accbpg's `D_opt_FW_away` had one seeded start and at most {PEER_STEPS:,} steps."
     else:
         note += "accbpg is not installed, and was skipped."
-    return "\n".join([*(f"| {' | '.join(row)} |" for row in rows), "", note])
+    return f"{markdown_table.table(header, rows)}\n\n{note}"
 
 
 if __name__ == "__main__":

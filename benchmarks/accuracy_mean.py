@@ -6,6 +6,7 @@ from functools import partial
 from importlib.util import find_spec
 from typing import NamedTuple
 
+import markdown_table
 import numpy as np
 
 import rbl
@@ -146,7 +147,7 @@ def table() -> str:
     """Return the comparison as Markdown."""
     results = [error_ratios(case) for case in CASES]
     names = list(max(results, key=len))
-    rows = [["clean rows", f"{SHARE:.0%} outliers", "n", "d", *names], ["---"] * (4 + len(names))]
+    header, rows = ["clean rows", f"{SHARE:.0%} outliers", "n", "d", *names], []
     for case, ratios in zip(CASES, results, strict=True):
         cells = [f"{ratios[name]:.2f}" if name in ratios else "-" for name in names]
         rows.append([case.inliers, case.attack, f"{case.n:,}", str(case.d), *cells])
@@ -159,7 +160,7 @@ def table() -> str:
         "Each cell is the L2 error over that of the mean of the clean rows alone, as a median of "
         f"{len(SEEDS)} seeds. A cluster has standard deviation {TIGHT}. {peer}"
     )
-    return "\n".join(f"| {' | '.join(row)} |" for row in rows) + f"\n\n{note}"
+    return f"{markdown_table.table(header, rows, 2)}\n\n{note}"
 
 
 if __name__ == "__main__":

@@ -39,7 +39,7 @@ def report(folder, *, quick=False):
     folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
     base = Setting(horizon=20_000) if quick else Setting()
-    seeds = range(FIRST_SEED, FIRST_SEED + (3 if quick else 20))
+    seeds = range(FIRST_SEED, FIRST_SEED + (3 if quick else 50))
     sections = (
         attacks,
         targets,

@@ -65,6 +65,24 @@ def test_a_few_false_reports_cannot_condemn_the_best_arm(make):
     assert policy.best_arm == 1 and policy.summary().pulls[0] < 300
 
 
+def test_a_long_run_needs_a_larger_lead_to_believe_a_few_reports():
+    for horizon, survivors in [(2000, [1]), (200_000, [0, 1])]:
+        policy = rbl.RobustElimination(np.eye(2), horizon, noise_scale=0.3)
+        policy.ask()
+        policy.tell([0] * 6 + [1] * 6, [1.0] * 6 + [0.0] + [1000.0] * 5)
+        policy.close_batch()
+        assert policy.active.tolist() == survivors
+
+
+def test_an_outlier_that_is_kept_widens_the_interval(backend):
+    policy = rbl.RobustElimination(np.eye(2), 200, batches=1, noise_scale=1, backend=backend)
+    reports = np.resize([1.0, -1.0], 200)
+    reports[-1] = 4.5
+    policy.tell(np.sort(policy.ask().assignments()), reports)
+    widths = policy.summary().high - policy.summary().low
+    assert policy.removed == 0 and widths[1] > 1.05 * widths[0]
+
+
 def test_nu_is_a_floor_on_each_share():
     arms = sphere(0).arms
     options = {"clients": "per_arm", "noise_scale": 1, "batches": 1, "contamination": 0}
