@@ -15,7 +15,7 @@ PEER_STEPS = 10_000
 
 def polynomial(degree: int, points: int) -> Floats:
     """Powers of x on a grid of [-1, 1] that also holds the roots of (1 - x^2) P'(x)."""
-    roots = np.polynomial.Legendre.basis(degree).deriv().roots()
+    roots = np.polynomial.Legendre.basis(degree).deriv().roots().real
     return np.vander(np.r_[np.linspace(-1, 1, points), roots], degree + 1)
 
 

@@ -24,7 +24,7 @@ def sphere(n, d, seed=0):
 
 def polynomial(degree, points):
     """Powers of x on a grid, with the optimal points (roots of (1 - x^2) P'(x)) last."""
-    roots = np.polynomial.Legendre.basis(degree).deriv().roots()
+    roots = np.polynomial.Legendre.basis(degree).deriv().roots().real
     return np.vander(np.r_[np.linspace(-1, 1, points), roots], degree + 1)
 
 
