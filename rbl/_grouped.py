@@ -33,6 +33,10 @@ class GroupFit:
         return self.windows[:, 1] - self.windows[:, 0]
 
     @cached_property
+    def total_kept(self) -> int:
+        return int(self.kept.sum())
+
+    @cached_property
     def lost(self) -> Floats:
         """The directions, as columns, that no kept row covers."""
         values, vectors = np.linalg.eigh(self.gram)

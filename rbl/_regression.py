@@ -110,7 +110,7 @@ def robust_regression(
         raise ValueError("y has no finite entry")
     usable = finite & ~_swamping(values, finite) if contamination else finite
     basis = _whiten(rows, usable, backend)
-    if missing := n - int(finite.sum()):
+    if missing := n - int(np.count_nonzero(finite)):
         message = f"{missing} of {n} entries of y are missing or not finite, and count as outliers"
         warnings.warn(message, DataWarning, stacklevel=2)
     if basis.shape[1] == 0:
@@ -132,15 +132,17 @@ def robust_regression(
         backend,
         2.0 ** (-24 if single else -52),
     )
-    fit, spread, problem = _fit(
-        groups, int(finite.sum()), contamination, noise_scale, unit, generator
-    )
+    fit, spread, problem = _fit(groups, n - missing, contamination, noise_scale, unit, generator)
     with np.errstate(over="ignore"):
         coef = _least_norm(rows, usable, basis, basis @ fit.theta) * unit
     if not np.isfinite(coef).all():
         raise ValueError("the coefficients overflow: y is too large for the scale of A")
     rank = groups.rank - fit.lost.shape[1]
-    full = groups.rank if usable.sum() == n - missing else _whiten(rows, finite, backend).shape[1]
+    full = (
+        groups.rank
+        if np.count_nonzero(usable) == n - missing
+        else _whiten(rows, finite, backend).shape[1]
+    )
     if rank < full:
         problem = problem or (
             f"the responses kept determine only {rank} of the {full} directions of A: "
@@ -175,12 +177,12 @@ def _fit(
     if noise_scale is not None:
         fit = groups.filter(start, noise_scale / unit)
         held = fit.scale <= max(noise_scale / unit, 2 * groups.resolution(fit.theta), 1e-300)
-        exhausted = 0 < groups.most == len(groups.values) - fit.kept.sum() > contamination * n
-        if held and n - fit.kept.sum() <= allowed and not exhausted and not _has_excess(fit):
+        exhausted = 0 < groups.most == len(groups.values) - fit.total_kept > contamination * n
+        if held and n - fit.total_kept <= allowed and not exhausted and not _has_excess(fit):
             return fit, noise_scale, ""
     # The data's own scale also serves when `noise_scale` fails, so that they are not stripped bare.
     fit = groups.filter(start, None)
-    kept = int(fit.kept.sum())
+    kept = fit.total_kept
     if n - kept > allowed:
         # Mere long tails fit within the allowance, with little variance to spare.
         room = allowed - (n - len(groups.values))
@@ -192,7 +194,7 @@ def _fit(
                 "has long tails, give its true noise_scale"
             )
             return fit, _spread(fit, groups.rank) * unit, problem
-        fit, kept = limited, int(limited.kept.sum())
+        fit, kept = limited, limited.total_kept
     spread = _spread(fit, groups.rank) * unit
     return fit, spread, "" if noise_scale is None else _too_noisy(spread, noise_scale, kept, n)
 
@@ -205,13 +207,13 @@ def _too_noisy(spread: float, noise_scale: float, kept: int, n: int) -> str:
 
 
 def _has_excess(fit: GroupFit) -> bool:
-    kept = fit.kept.sum()
+    kept = fit.total_kept
     allowance = _EXCESS_VARIANCE * kept + 3 * np.sqrt(np.sum(fit.squares**2))
     return bool(fit.squares.sum() > allowance)
 
 
 def _spread(fit: GroupFit, rank: int) -> float:
-    return float(fit.scale * np.sqrt(fit.squares.sum() / max(fit.kept.sum() - rank, 1)))
+    return float(fit.scale * np.sqrt(fit.squares.sum() / max(fit.total_kept - rank, 1)))
 
 
 def _root_mean_square(values: Floats) -> float:

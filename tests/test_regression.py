@@ -299,3 +299,20 @@ def test_result_survives_copying():
     for twin in (pickle.loads(pickle.dumps(fit)), copy.deepcopy(fit)):
         assert_array_equal(twin.coef, fit.coef)
         assert repr(twin) == repr(fit) and len(repr(fit)) < 100
+
+
+@pytest.mark.parametrize("missing", [0, 1000])
+@pytest.mark.filterwarnings("ignore::rbl.DataWarning")
+def test_rows_split_among_threads_give_the_fallbacks_fit(missing, monkeypatch):
+    rng = np.random.default_rng(0)
+    A = np.column_stack([np.ones(100_001), rng.normal(size=(100_001, 2))])
+    y = A.sum(axis=1) + rng.normal(size=len(A)) + 3 * (rng.random(len(A)) < 0.1)
+    y[rng.permutation(len(A))[:missing]] = np.nan
+    expected = rbl.robust_regression(A, y, rng=0, backend="numpy")
+    fits = []
+    for threads in "13":
+        monkeypatch.setenv("RBL_NUM_THREADS", threads)
+        fits.append(rbl.robust_regression(A, y, rng=0, backend="compiled"))
+    assert np.array_equal(fits[0].coef, fits[1].coef)
+    assert np.array_equal(fits[0].inliers, expected.inliers)
+    assert fits[0].coef == pytest.approx(expected.coef, abs=1e-9)

@@ -10,7 +10,8 @@ from rbl._core.dense cimport Rows, axpy, padded, rows_of, simd_level
 from rbl._core.moments cimport add_moments_of, project, solve, whitened
 from rbl._core.ranking cimport Entry, kth_smallest
 from rbl._core.runtime cimport OK, Run, begin, check, finish, scratch, stopped
-from rbl._core.trimming cimport Filter, Window, trim_directions, trim_pooled
+from rbl._core.trimming cimport (OCTAVES, Filter, Powers, Window, over_slices, slice_count,
+                                 trim_directions, trim_pooled)
 
 cdef extern from * nogil:
     """
@@ -26,14 +27,15 @@ cdef enum:
     MAX_REFITS = 40
 
 
-cdef void measure_residuals(Filter* f) noexcept nogil:
+cdef void measure_residuals(Filter* f, Py_ssize_t first, Py_ssize_t end,
+                            Powers* unused) noexcept nogil:
     cdef Py_ssize_t group, i
     cdef double fitted
     if f.singles:
-        for i in range(f.n):
+        for i in range(first, end):
             f.size[i] = fabs(f.values[i] - f.fitted[i])
         return
-    for group in range(f.groups):
+    for group in range(first, end):
         fitted = f.fitted[group]
         for i in range(f.starts[group], f.starts[group + 1]):
             f.size[i] = fabs(f.values[i] - fitted)
@@ -65,31 +67,49 @@ cdef inline double residual_sum(const Filter* f, Py_ssize_t group, Window window
     return picked_sum_from(simd_level(), count, f.values + window.low, f.fitted[group])
 
 
+cdef void weigh_all(Filter* f, Py_ssize_t first, Py_ssize_t end, Powers* unused) noexcept nogil:
+    """Put each group's kept count in `weights`, and the sum of those residuals in `work`."""
+    cdef Py_ssize_t group
+    cdef Window now
+    for group in range(first, end):
+        now = f.window[group]
+        f.fitted_window[group] = now
+        f.weights[group] = now.high - now.low
+        f.work[group] = residual_sum(f, group, now)
+
+
+cdef Py_ssize_t weigh_changes(Filter* f, Py_ssize_t* changed) noexcept nogil:
+    """List the groups whose window moved since the last refit, with what that changes in both."""
+    cdef Py_ssize_t group, count = 0
+    cdef Window now, before
+    for group in range(f.groups):
+        now, before = f.window[group], f.fitted_window[group]
+        if now.low != before.low or now.high != before.high:
+            f.fitted_window[group] = now
+            f.weights[count] = (now.high - now.low) - (before.high - before.low)
+            f.work[count] = residual_sum(f, group, now) - residual_sum(f, group, before)
+            changed[count] = group
+            count += 1
+    return count
+
+
 cdef bint refit(Filter* f, double* theta, bint afresh, double tolerance) noexcept nogil:
     """Move theta to the least-squares fit of the kept reports; return whether it barely moved.
 
     The last refit left no gradient, so unless `afresh` only rows whose window moved are read.
     """
-    cdef Py_ssize_t group, i, count = 0
-    cdef Py_ssize_t* changed = <Py_ssize_t*> f.heap  # which is idle between trims
-    cdef double* pull = f.work
-    cdef Window now, before = Window(0, 0)
+    cdef Py_ssize_t count = f.groups, i
+    cdef Py_ssize_t* changed = NULL
     cdef double moved = 0
     if afresh:
         memset(f.gram, 0, f.z.width * f.z.width * 8)
-    for group in range(f.groups):
-        now = f.window[group]
-        if not afresh:
-            before = f.fitted_window[group]
-            if now.low == before.low and now.high == before.high:
-                continue
-            changed[count] = group
-        f.fitted_window[group] = now
-        f.weights[count] = (now.high - now.low) - (before.high - before.low)
-        pull[count] = residual_sum(f, group, now) - residual_sum(f, group, before)
-        count += 1
+        if not over_slices(f, weigh_all):
+            return False
+    else:
+        changed = <Py_ssize_t*> f.heap  # which is idle between trims
+        count = weigh_changes(f, changed)
     memset(f.vector, 0, f.z.width * 8)
-    add_moments_of(&f.z, count, NULL if afresh else changed, f.weights, pull, f.gram, f.vector)
+    add_moments_of(&f.z, count, changed, f.weights, f.work, f.gram, f.vector)
     solve(&f.z, f.gram, f.vector)
     axpy(f.z.rank, 1, f.vector, theta)
     for i in range(f.z.rank):
@@ -112,12 +132,11 @@ cdef void alternate(Filter* f, const double* rounding, double* theta, double sca
     cdef bint spectral = False, settled, afresh
     for turn in range(MAX_REFITS):
         project(&f.z, theta, f.fitted)
-        if stopped(f.z.run):
+        if not over_slices(f, measure_residuals):
             return
         resolution = 0
         for i in range(f.z.rows.d):
             resolution += rounding[i] * fabs(f.z.coef[i])
-        measure_residuals(f)
         sigma = max(core_scale(f) if scale < 0 else scale, resolution, 1e-300)
         majority = majority_size(f, min(limit, 16) * sigma)
         sigma = max(sigma, majority / 16)
@@ -129,7 +148,7 @@ cdef void alternate(Filter* f, const double* rounding, double* theta, double sca
             return
         trim_pooled(f, edge)
         pooled = f.kept
-        if spectral:
+        if spectral and not stopped(f.z.run):
             trim_directions(f)
         # Updates carry rounding error in proportion to the residuals of the last full pass.
         afresh = turn == 0 or sigma < 1e-3 * afresh_at or f.groups < 1000
@@ -187,6 +206,7 @@ def filter_fit(rows, const double[:, ::1] basis not None, const double[::1] valu
         f.fitted, f.weights = &room[0], &room[k]
         f.window, f.heap = <Window*> &room[2 * k], <Entry*> &room[4 * k]
         f.size, f.work = &room[6 * k], &room[6 * k + f.n]
+        f.tally = <Powers*> scratch(&run, 2 * OCTAVES * slice_count(&f), sizeof(Powers))
         f.excess = <double*> scratch(&run, f.z.width * f.z.width, 8)
         f.vector = <double*> scratch(&run, f.z.width, 8)
         if run.status == OK:

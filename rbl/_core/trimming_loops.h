@@ -23,13 +23,15 @@ RBL_KERNEL void RBL_FN(add_powers)(ptrdiff_t n, const double *size, double inver
     sums[0] += n, sums[1] += second, sums[2] += fourth;
 }
 
-/* For rows with one report each: keep those with size <= edge and (size * inverse)**2 < cut.
- * Fill their windows and squares, and sums = (count, sum of squares, sum of fourth powers). */
-RBL_KERNEL void RBL_FN(keep_singles)(ptrdiff_t n, const double *restrict size, double edge,
-                                     double inverse, double cut, int64_t *restrict windows,
-                                     double *restrict squares, double *sums) {
+/* Of rows first to n - 1, with one report each, keep those with size <= edge and
+ * (size * inverse)**2 < cut. Fill their windows and squares, and
+ * sums = (count, sum of squares, sum of fourth powers). */
+RBL_KERNEL void RBL_FN(keep_singles)(ptrdiff_t first, ptrdiff_t n, const double *restrict size,
+                                     double edge, double inverse, double cut,
+                                     int64_t *restrict windows, double *restrict squares,
+                                     double *sums) {
     double partial[3][8] = {{0}};
-    for (ptrdiff_t at = 0; at < n; at += 8)
+    for (ptrdiff_t at = first; at < n; at += 8)
         for (ptrdiff_t lane = 0, i = at; lane < (n - at < 8 ? n - at : 8); lane++, i++) {
             double square = (size[i] * inverse) * (size[i] * inverse);
             int64_t kept = (size[i] <= edge) & (square < cut);
