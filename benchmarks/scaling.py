@@ -106,6 +106,7 @@ def threads():
                 partial(on_threads, 1, call),
                 partial(on_threads, None, call),
                 partial(on_threads, 1, lambda call=call: list(pool.map(timed, [call] * 2))),
+                seconds=8,
             )
             rows.append(
                 [name, figure(1e3 * one, 3), f"{one / default:.2f}", f"{2 * one / both:.2f}"]

@@ -33,10 +33,10 @@ def measure():
         command = [sys.executable, "-m", "pytest", "-qrs", suite, f"--benchmark-json={output}"]
         subprocess.run(command, check=True)
         results = json.loads(output.read_text())
-    seconds = {
-        (entry["group"], entry["extra_info"]["contender"]): entry["stats"]["min"]
-        for entry in results["benchmarks"]
-    }
+    seconds = {}
+    for entry in results["benchmarks"]:
+        key, best = (entry["group"], entry["extra_info"]["contender"]), entry["stats"]["min"]
+        seconds[key] = min(seconds.get(key, best), best)
     return seconds, results["machine_info"]["cpu"]
 
 
@@ -66,7 +66,7 @@ def report(folder):
 
 def describe(gain, case):
     if case.peer == "np.cov":
-        return f"{figure(1 / gain, 2)} times its cost"
+        return f"{1 / gain:.1f} times its cost"
     return (
         f"{figure(gain, 2)} times as fast" if gain >= 1 else f"{figure(1 / gain, 2)} times slower"
     )

@@ -4,10 +4,10 @@ import time
 from functools import lru_cache
 
 import pytest
-from speed_cases import CASES
+from speed_cases import CASES, RBL
 from threadpoolctl import threadpool_limits
 
-SECONDS, MOST_ROUNDS = 2, 30
+SECONDS, MOST_ROUNDS, TURNS = 2, 30, 3
 BY_NAME = {case.name: case for case in CASES}
 
 
@@ -16,15 +16,22 @@ def data_of(name):
     return BY_NAME[name].data()
 
 
-@pytest.mark.parametrize(
-    ("name", "contender"), [(case.name, who) for case in CASES for who in case.contenders()]
-)
-def test_speed(benchmark, monkeypatch, name, contender):
+def turns():
+    """rbl and its peer alternate, so that one slow spell of the machine cannot decide a ratio."""
+    for case in CASES:
+        for turn in range(1, TURNS + 1):
+            for who in case.contenders():
+                if turn == 1 or (who in (RBL, case.peer) and who not in case.slow):
+                    yield case.name, who, turn
+
+
+@pytest.mark.parametrize(("name", "contender", "turn"), list(turns()))
+def test_speed(benchmark, monkeypatch, name, contender, turn):
     case = BY_NAME[name]
     if contender == case.peer and case.package:
         pytest.importorskip(case.package, reason=f"{case.package} is not installed")
     monkeypatch.setenv("RBL_NUM_THREADS", "1")
-    benchmark.group, benchmark.name = name, contender
+    benchmark.group, benchmark.name = name, f"{contender}, turn {turn}"
     benchmark.extra_info["contender"] = contender
     with threadpool_limits(1):
         call = case.contenders()[contender](data_of(name))
