@@ -44,13 +44,16 @@ def playing(policy, n_arms, d, horizon, share=0.1, spread=False):
     return workloads.replayable(make, n_arms, d, horizon, share, spread)
 
 
-def best_times(*calls, seconds=2.0):
-    """Time the calls in turn, so that a slow spell of the machine falls on all of them."""
-    best, end, rounds = [np.inf] * len(calls), time.perf_counter() + seconds, 0
-    while rounds < 4 or time.perf_counter() < end:
-        best = [min(old, call()) for old, call in zip(best, calls, strict=True)]
-        rounds += 1
-    return best
+def time_ratios(*calls, seconds):
+    """Time the calls in turn. Return the first one's median, and each other's ratio to it.
+
+    Ratios are taken within a round, so a slow spell of the machine falls on both sides of one.
+    """
+    rounds, end = [], time.perf_counter() + seconds
+    while len(rounds) < 5 or time.perf_counter() < end:
+        rounds.append([call() for call in calls])
+    times = np.array(rounds)
+    return np.median(times[:, 0]), *np.median(times[:, 1:] / times[:, :1], axis=0)
 
 
 def timed(call):
@@ -102,15 +105,13 @@ def threads():
     with ThreadPoolExecutor(2) as pool:
         for name, make in cases.items():
             call = make()
-            one, default, both = best_times(
+            one, default, both = time_ratios(
                 partial(on_threads, 1, call),
                 partial(on_threads, None, call),
                 partial(on_threads, 1, lambda call=call: list(pool.map(timed, [call] * 2))),
                 seconds=8,
             )
-            rows.append(
-                [name, figure(1e3 * one, 3), f"{one / default:.2f}", f"{2 * one / both:.2f}"]
-            )
+            rows.append([name, figure(1e3 * one, 3), f"{1 / default:.2f}", f"{2 / both:.2f}"])
     headings = ["call", "one thread, ms", "gain with default threads", "gain from two callers"]
     return table(headings, rows)
 
@@ -138,9 +139,9 @@ def growth():
     rows = []
     for name, attack, n, *makers in pairs:
         calls = [make() for make in makers]
-        small, large = best_times(*(partial(on_threads, 1, call) for call in calls), seconds=1)
+        _, ratio = time_ratios(*(partial(on_threads, 1, call) for call in calls), seconds=1)
         memory = " to ".join(f"{extra_memory(call):.1f}" for call in calls)
-        rows.append([name, attack, f"{n:,}", f"{large / small:.1f}", memory])
+        rows.append([name, attack, f"{n:,}", f"{ratio:.1f}", memory])
     headings = ["ten times the", "outliers", "from", "times the time", "extra memory, MiB"]
     return table(headings, rows, 2)
 
