@@ -138,11 +138,7 @@ def robust_regression(
     if not np.isfinite(coef).all():
         raise ValueError("the coefficients overflow: y is too large for the scale of A")
     rank = groups.rank - fit.lost.shape[1]
-    full = (
-        groups.rank
-        if np.count_nonzero(usable) == n - missing
-        else _whiten(rows, finite, backend).shape[1]
-    )
+    full = groups.rank if len(values) == n - missing else _whiten(rows, finite, backend).shape[1]
     if rank < full:
         problem = problem or (
             f"the responses kept determine only {rank} of the {full} directions of A: "

@@ -91,13 +91,11 @@ cdef inline double remove_worst(Filter* f, Py_ssize_t group) noexcept nogil:
 
 cdef inline void tally_each(const Filter* f, Py_ssize_t first, Py_ssize_t end,
                             Powers* tally) noexcept nogil:
-    cdef const double* size = f.size
-    cdef double value, inverse = f.inverse, edge = f.edge
+    cdef double value
     cdef Py_ssize_t i
     for i in range(first, end):
-        value = min(size[i] * inverse, 2147483648.0)
-        value *= value
-        add(&tally[octave_of(value) | OCTAVES * (not size[i] <= edge)],
+        value = square(f, f.size[i])
+        add(&tally[octave_of(value) | OCTAVES * (not f.size[i] <= f.edge)],
             Powers(1, value, value * value))
 
 
