@@ -5,9 +5,9 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PIP = $(BIN)/python -m pip install --quiet
 export PATH := $(abspath $(BIN)):$(PATH)
-SOURCES = setup.py pyproject.toml $(wildcard rbl/*.pyx rbl/*.pxd rbl/_core/*.pyx rbl/_core/*.pxd rbl/_core/*.h)
-KERNEL_TESTS = $(filter-out %/test_cimport.py %/test_docs.py %/test_cli.py %/test_study.py %/test_table.py \
-	%/test_archive.py %/test_sklearn.py,$(wildcard $(CURDIR)/tests/test_*.py))
+CYTHON = $(shell find rbl -name '*.pyx' -o -name '*.pxd')
+SOURCES = setup.py pyproject.toml $(CYTHON) $(shell find rbl -name '*.h')
+KERNEL_TESTS = $(addprefix $(CURDIR)/tests/,core estimators evidence policies)
 
 .PHONY: demo test lint bench report regret asan clean
 
@@ -20,7 +20,7 @@ test: $(VENV)/with-test
 lint: $(VENV)/with-lint $(VENV)/with-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/cython-lint rbl/*.p[yx][xd] rbl/_core/*.p[yx][xd] examples/downstream/*.pyx
+	$(BIN)/cython-lint $(CYTHON) examples/downstream/*.pyx
 	$(BIN)/mypy
 
 # A benchmark whose peer is absent skips by name. `make report` installs the peers.
@@ -41,7 +41,7 @@ asan: $(VENV)/with-test
 		$(abspath $(BIN))/python -m pytest --capture=sys -k "not numpy" $(KERNEL_TESTS)
 
 clean:
-	rm -rf $(VENV) build dist rbl.egg-info rbl/*.so rbl/_core/*.so
+	rm -rf $(VENV) build dist rbl.egg-info $(shell find rbl -name '*.so')
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

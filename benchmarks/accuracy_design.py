@@ -7,7 +7,7 @@ import markdown_table
 import numpy as np
 
 import rbl
-from rbl._arrays import Floats
+from rbl._base.arrays import Floats
 
 TOL = 1e-9
 PEER_STEPS = 10_000

@@ -10,7 +10,7 @@ import markdown_table
 import numpy as np
 
 import rbl
-from rbl._arrays import Floats
+from rbl._base.arrays import Floats
 
 SEEDS = range(5)
 SHARE = 0.1

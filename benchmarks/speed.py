@@ -12,7 +12,7 @@ from markdown_table import figure, table
 from matplotlib.figure import Figure
 from speed_cases import CASES, FALLBACK, LIMIT, RBL
 
-from rbl._core import dense
+from rbl._core.base import dense
 
 PACKAGES = ("numpy", "scipy", "scikit-learn", "statsmodels", "accbpg", "opendp", "bayesianbandits")
 HEADLINES = {

@@ -1,14 +1,14 @@
 """Robust, locally private batched linear bandits, and the kernels under them."""
 
+from rbl._base.warnings import ConvergenceWarning, DataWarning
 from rbl._config import VERSION as _VERSION
 from rbl._config import show_config
-from rbl._design import Design, optimal_design
-from rbl._eigenpair import leading_eigenpair
-from rbl._mean import MeanResult, robust_mean, spectral_filter
+from rbl._estimators.design import Design, optimal_design
+from rbl._estimators.eigenpair import leading_eigenpair
+from rbl._estimators.mean import MeanResult, robust_mean, spectral_filter
+from rbl._estimators.privacy import Laplace, RandomizedResponse
+from rbl._estimators.regression import RegressionResult, robust_regression
 from rbl._policies import Batch, Policy, RobustElimination, RobustThompson, Summary, load
-from rbl._privacy import Laplace, RandomizedResponse
-from rbl._regression import RegressionResult, robust_regression
-from rbl._warnings import ConvergenceWarning, DataWarning
 
 __version__ = _VERSION
 

@@ -6,12 +6,19 @@ from importlib.metadata import PackageNotFoundError, version
 import numpy as np
 import scipy
 
-from rbl import _backend, _resources
+from rbl import _backend
+from rbl._base import resources
 
 try:
     VERSION = version("rbl")
 except PackageNotFoundError:
     VERSION = "unknown (not installed)"
+
+
+def _instructions() -> str:
+    with _backend.compiled_import():
+        from rbl._core.base.dense import instructions
+    return instructions()
 
 
 def show_config() -> None:
@@ -22,11 +29,9 @@ def show_config() -> None:
     lines = {
         "rbl": VERSION,
         "backend": backend,
-        "vector instructions": (
-            _backend.kernels("dense", backend).instructions() if compiled else "NumPy's own"
-        ),
+        "vector instructions": (_instructions() if compiled else "NumPy's own"),
         "BLAS": f"{blas['name']} {blas.get('version', '')}",
-        "threads": _resources.thread_count(),
+        "threads": resources.thread_count(),
         "Python": platform.python_version(),
         "NumPy": np.__version__,
         "SciPy": scipy.__version__,

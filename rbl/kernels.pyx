@@ -3,11 +3,13 @@
 from libc.math cimport INFINITY, isfinite
 from numpy.random cimport bitgen_t
 
-from rbl._core cimport design, eigenpair, runtime, span
-from rbl._core.cloud cimport Outcome
-from rbl._core.dense cimport Rows
-from rbl._core.robust_mean cimport robust_mean as block_filter
-from rbl._core.spectral_filter cimport spectral_filter as algorithm_2
+from rbl._core.base cimport runtime
+from rbl._core.design cimport search
+from rbl._core.linalg cimport eigenpair, whitening
+from rbl._core.mean.inlier_moments cimport Outcome
+from rbl._core.base.dense cimport Rows
+from rbl._core.mean.robust_mean cimport robust_mean as block_filter
+from rbl._core.mean.spectral_filter cimport spectral_filter as algorithm_2
 
 
 cdef uint64_t next_word(void* state) noexcept nogil:
@@ -34,7 +36,7 @@ cdef Rows row_major(const double* data, Py_ssize_t n, Py_ssize_t d) noexcept nog
 cdef Status status_of(runtime.Run* run, bint finite, bint converged) noexcept nogil:
     if runtime.finish(run) == runtime.NO_MEMORY:
         return NO_MEMORY
-    if run.status == span.NOT_FINITE or not finite:
+    if run.status == whitening.NOT_FINITE or not finite:
         return NOT_FINITE
     return OK if converged else NOT_CONVERGED
 
@@ -90,8 +92,8 @@ cdef Status optimal_design(const double* arms, Py_ssize_t n, Py_ssize_t d, doubl
             and 0 < tol < INFINITY):
         return BAD_ARGUMENT
     cdef Rows rows = row_major(arms, n, d)
-    cdef design.DesignOutcome outcome = design.DesignOutcome(0, 0, 0, NULL)
+    cdef search.DesignOutcome outcome = search.DesignOutcome(0, 0, 0, NULL)
     cdef runtime.Run run = runtime.begin(threads, False)
-    design.find_design(&run, &rows, tol, weights, &outcome)
+    search.find_design(&run, &rows, tol, weights, &outcome)
     rank[0], max_variance[0] = outcome.rank, outcome.max_variance
     return status_of(&run, True, outcome.max_variance <= (1 + tol) * outcome.rank)

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from rbl._core import dense
+from rbl._core.base import dense
 
 settings.register_profile(
     "seeded",

@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NoReturn
 
-from rbl import _checks
+from rbl._base import checks
 from rbl._config import VERSION
 
 _PLOT_FORMATS = (".png", ".svg", ".pdf")
@@ -163,11 +163,11 @@ def _numeric(check: Callable[..., float], limits: dict[str, float]) -> Callable[
 
 
 def _whole(at_least: int) -> Callable[[str], float]:
-    return _numeric(_checks.integer, {"at_least": at_least})
+    return _numeric(checks.integer, {"at_least": at_least})
 
 
 def _real(**limits: float) -> Callable[[str], float]:
-    return _numeric(_checks.number, limits)
+    return _numeric(checks.number, limits)
 
 
 def _names(text: str) -> list[str]:

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from rbl._printable import printable
+from rbl._base.printable import printable
 
 _LONGEST_NAME = 120
 _ATTACKS = {"huge": "huge values", "flip": "sign flips", "stealth": "stealthy values"}

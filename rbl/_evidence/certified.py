@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import bdtrc
 
-from rbl._arrays import Flags, Floats, Integers
+from rbl._base.arrays import Flags, Floats, Integers
 from rbl._evidence.features import whiten, within_span
 from rbl._evidence.fit import absolute_sums
 from rbl._evidence.ledger import Reports

@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from rbl import _backend, _resources
-from rbl._arrays import Flags, Floats, Matrix
+from rbl._backend.linalg import kernels
+from rbl._base import resources
+from rbl._base.arrays import Flags, Floats, Matrix
 
 
 def whiten(rows: Matrix, backend: str) -> Floats:
     """Return W such that `rows @ W` has orthonormal columns."""
     if rows.size == 0:
         return np.zeros((rows.shape[1], 0))
-    return _backend.kernels("span", backend).whiten(rows, None, _resources.thread_count())
+    return kernels(backend).whiten(rows, None, resources.thread_count())
 
 
 def features_of(arms: Matrix, backend: str) -> Floats:

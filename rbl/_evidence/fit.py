@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rbl._arrays import Flags, Floats, Integers
+from rbl._base.arrays import Flags, Floats, Integers
+from rbl._estimators.grouped import Groups
 from rbl._evidence.features import whiten, within_span
 from rbl._evidence.ledger import Reports
 from rbl._evidence.noise import Noise
-from rbl._grouped import Groups
 
 _PRIOR_REPORTS = 5  # the declared variance counts as this many reports of each group
 _LEVERAGE_CAP = 1 / 3

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rbl._arrays import Floats, Integers
+from rbl._base.arrays import Floats, Integers
 
 
 @dataclass(frozen=True)

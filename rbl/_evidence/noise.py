@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from rbl._privacy import Laplace, RandomizedResponse
+from rbl._estimators.privacy import Laplace, RandomizedResponse
 
 LARGEST_SCALE = 1e140
 LARGEST_REPORT = 1e150

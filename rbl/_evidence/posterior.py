@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rbl._arrays import Integers
+from rbl._base.arrays import Integers
 from rbl._evidence.fit import Fit
 
 _CHUNK_ENTRIES = 1 << 18

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from rbl import _arrays, _backend, _checks
-from rbl._arrays import Floats, Integers
+from rbl import _backend
+from rbl._base import arrays, checks
+from rbl._base.arrays import Floats, Integers
+from rbl._estimators.privacy import Laplace, RandomizedResponse
 from rbl._evidence.noise import LARGEST_SCALE
-from rbl._privacy import Laplace, RandomizedResponse
 
 
 @dataclass
@@ -29,19 +30,19 @@ class Settings:
     backend: Any
 
     def __post_init__(self) -> None:
-        self.horizon = _checks.integer("horizon", self.horizon, at_least=1, at_most=10**15)
+        self.horizon = checks.integer("horizon", self.horizon, at_least=1, at_most=10**15)
         if self.batches is not None:
-            self.batches = _checks.integer("batches", self.batches, at_least=1)
-        self.contamination = _checks.number(
+            self.batches = checks.integer("batches", self.batches, at_least=1)
+        self.contamination = checks.number(
             "contamination", self.contamination, at_least=0, below=0.25
         )
         if self.noise_scale is not None:
-            self.noise_scale = _checks.number(
+            self.noise_scale = checks.number(
                 "noise_scale", self.noise_scale, at_least=0, at_most=LARGEST_SCALE
             )
         if self.bounds is not None:
-            self.bounds = _checks.interval("bounds", self.bounds)
-            _checks.number("the size of bounds", max(map(abs, self.bounds)), at_most=LARGEST_SCALE)
+            self.bounds = checks.interval("bounds", self.bounds)
+            checks.number("the size of bounds", max(map(abs, self.bounds)), at_most=LARGEST_SCALE)
         if not isinstance(self.privacy, Laplace | RandomizedResponse | None):
             raise TypeError(
                 "privacy must be rbl.Laplace or rbl.RandomizedResponse, "
@@ -52,14 +53,14 @@ class Settings:
                 "a policy needs at least one of noise_scale, bounds and privacy: from the reports "
                 "alone it cannot tell a rare reward from a false one"
             )
-        _checks.choice("clients", self.clients, ("per_reward", "per_arm"))
+        checks.choice("clients", self.clients, ("per_reward", "per_arm"))
         if self.clients == "per_arm" and isinstance(self.privacy, RandomizedResponse):
             raise ValueError(
                 "clients='per_arm' needs privacy=rbl.Laplace: RandomizedResponse releases single "
                 "rewards, not means"
             )
-        _checks.choice("estimator", self.estimator, ("filter", "least_squares"))
-        self.delta = _checks.number("delta", self.delta, at_least=1e-100, below=1)
+        checks.choice("estimator", self.estimator, ("filter", "least_squares"))
+        self.delta = checks.number("delta", self.delta, at_least=1e-100, below=1)
         self.backend = _backend.resolve(self.backend)
 
 
@@ -83,7 +84,7 @@ def row_numbers(value: Any, count: int) -> Integers:
     if np.ma.is_masked(value):
         raise ValueError("arms has masked entries, but every entry must be a row number")
     whole = isinstance(value, np.ndarray) and value.dtype.kind in "iu"
-    arms = np.atleast_1d(np.asarray(value) if whole else _arrays.real("arms", value))
+    arms = np.atleast_1d(np.asarray(value) if whole else arrays.real("arms", value))
     if not whole and np.asarray(value).dtype == bool:
         raise TypeError("arms must be row numbers, not booleans; use numpy.flatnonzero on a mask")
     if arms.ndim != 1:
@@ -100,8 +101,8 @@ def row_numbers(value: Any, count: int) -> Integers:
 
 def report_values(value: Any, count: int) -> Floats:
     """Return the argument `reports` as a vector of `count` floats."""
-    reports = np.atleast_1d(_arrays.real("reports", value))
-    reports = _arrays.vector("reports", reports, allow_empty=True)
+    reports = np.atleast_1d(arrays.real("reports", value))
+    reports = arrays.vector("reports", reports, allow_empty=True)
     if len(reports) != count:
         raise ValueError(
             f"arms and reports must have equal lengths, got {count} and {len(reports)}"

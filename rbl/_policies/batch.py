@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from rbl import _arrays, _checks, _resources
-from rbl._arrays import Integers
+from rbl._base import arrays, checks, resources
+from rbl._base.arrays import Integers
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,7 +30,7 @@ class Batch:
     def __post_init__(self) -> None:
         for name in ("arms", "counts"):
             own = np.array(getattr(self, name), dtype=np.int64)
-            object.__setattr__(self, name, _arrays.frozen(own))
+            object.__setattr__(self, name, arrays.frozen(own))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Batch, (self.index, self.arms, self.counts)
@@ -55,8 +55,8 @@ class Batch:
         >>> rbl.Batch(0, [3, 7], [1, 2]).assignments(rng=0).tolist()
         [7, 3, 7]
         """
-        generator = _checks.generator(rng)
-        _resources.require_memory("the list of assignments", 8 * int(self.counts.sum()))
+        generator = checks.generator(rng)
+        resources.require_memory("the list of assignments", 8 * int(self.counts.sum()))
         pulls = np.repeat(self.arms, self.counts)
         generator.shuffle(pulls)
         return pulls

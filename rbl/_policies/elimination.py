@@ -8,15 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from rbl import _checks
-from rbl._arrays import Flags, Floats, Integers
+from rbl._base import checks
+from rbl._base.arrays import Flags, Floats, Integers
+from rbl._estimators.privacy import Laplace, RandomizedResponse
 from rbl._evidence import paper
 from rbl._evidence.certified import Certificate, certify
 from rbl._evidence.ledger import Ledger
 from rbl._policies import archive
 from rbl._policies.arguments import Settings
 from rbl._policies.policy import Policy
-from rbl._privacy import Laplace, RandomizedResponse
 
 _NOBODY = -1
 
@@ -99,8 +99,8 @@ class RobustElimination(Policy):
             horizon, batches, contamination, noise_scale, bounds, privacy, clients, estimator,
             delta, backend,
         )  # fmt: skip
-        self._rule = _checks.choice("rule", rule, ("adaptive", "certified", "paper"))
-        self._nu = None if nu is None else _checks.number("nu", nu, above=0, at_most=1)
+        self._rule = checks.choice("rule", rule, ("adaptive", "certified", "paper"))
+        self._nu = None if nu is None else checks.number("nu", nu, above=0, at_most=1)
         if nu is not None and clients != "per_arm":
             raise ValueError("nu applies only with clients='per_arm'")
         super().__init__(arms, settings, rng)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from rbl._arrays import Floats, Integers
-from rbl._design import optimal_design
+from rbl._base.arrays import Floats, Integers
+from rbl._estimators.design import optimal_design
 from rbl._policies.schedule import apportion
 
 _TOLERANCE = 0.1

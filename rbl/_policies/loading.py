@@ -5,13 +5,13 @@ import os
 import numpy as np
 
 from rbl import _backend
+from rbl._estimators.privacy import Laplace, RandomizedResponse
 from rbl._policies.archive import Archive, UnreadableError
 from rbl._policies.arguments import plain_label
 from rbl._policies.batch import Batch
 from rbl._policies.elimination import RobustElimination
 from rbl._policies.policy import Policy
 from rbl._policies.thompson import RobustThompson
-from rbl._privacy import Laplace, RandomizedResponse
 
 _POLICIES = {"RobustElimination": RobustElimination, "RobustThompson": RobustThompson}
 _MECHANISMS = {"Laplace": Laplace, "RandomizedResponse": RandomizedResponse}

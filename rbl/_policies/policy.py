@@ -11,20 +11,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from rbl import _arrays, _checks, _resources
-from rbl._arrays import Floats, Integers
+from rbl._base import arrays, checks, resources
+from rbl._base.arrays import Floats, Integers
+from rbl._base.warnings import ConvergenceWarning
+from rbl._estimators.grouped import chance_allowance
+from rbl._estimators.privacy import Laplace, RandomizedResponse
 from rbl._evidence.features import features_of
 from rbl._evidence.fit import Fit, fit_arms, votes_needed
 from rbl._evidence.ledger import Ledger, Reports
 from rbl._evidence.noise import LARGEST_REPORT, Noise
-from rbl._grouped import chance_allowance
 from rbl._policies import archive, arguments
 from rbl._policies.batch import Batch
 from rbl._policies.exploration import explore
 from rbl._policies.schedule import batch_sizes
 from rbl._policies.summary import Summary
-from rbl._privacy import Laplace, RandomizedResponse
-from rbl._warnings import ConvergenceWarning
 
 
 class Policy(ABC):
@@ -36,13 +36,13 @@ class Policy(ABC):
     _SPARE_REPEATS: int  # first-batch pulls per dimension, beyond the votes needed
 
     def __init__(self, arms: ArrayLike, settings: arguments.Settings, rng: Any) -> None:
-        matrix = _arrays.matrix("arms", arms)
+        matrix = arrays.matrix("arms", arms)
         n_arms, d = matrix.shape
-        _resources.require_memory(
+        resources.require_memory(
             f"arms of shape {matrix.shape}", 64 * (n_arms + min(n_arms, d)) * d
         )
-        _arrays.require_finite("arms", matrix)
-        generator = _checks.generator(rng)
+        arrays.require_finite("arms", matrix)
+        generator = checks.generator(rng)
         self._settings = settings
         self._arms = np.array(matrix, dtype=np.float64, order="C")
         self._names = arguments.names_of(arms, n_arms)
@@ -144,7 +144,7 @@ class Policy(ABC):
         """
         rows = arguments.row_numbers(arms, len(self._arms))
         values = arguments.report_values(reports, len(rows))
-        index = self._closed if batch is None else _checks.integer("batch", batch)
+        index = self._closed if batch is None else checks.integer("batch", batch)
         if batch is not None and index >= len(self._batches):
             raise ValueError(f"batch {index} has not been asked for; {len(self._batches)} have")
         if len(rows) == 0:
@@ -217,7 +217,7 @@ class Policy(ABC):
         active = np.isin(np.arange(len(self._arms)), self.active)
         columns = estimate, low, high, pulls, reports, fit.removed.copy(), active
         for column in columns:
-            _arrays.frozen(column)
+            arrays.frozen(column)
         return Summary(self._names, *columns, coverage)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -244,14 +244,14 @@ class Policy(ABC):
             np.column_stack([np.full(len(due), batch.index), batch.arms, batch.counts, due])
             for batch, due in zip(self._batches, self._due, strict=True)
         ]
-        arrays = {
+        members = {
             "arms": self._arms,
             "features": self._features,
             "sizes": self._sizes,
             "retired": self._retired,
             "batches": np.concatenate([np.zeros((0, 4), dtype=np.int64), *table]),
         }
-        archive.write(path, header, arrays | archive.ledger_arrays("pooled", self._ledger) | own)
+        archive.write(path, header, members | archive.ledger_arrays("pooled", self._ledger) | own)
 
     @abstractmethod
     def _allocate(self, size: int) -> Integers:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.optimize import brentq
 
-from rbl._arrays import Integers
+from rbl._base.arrays import Integers
 
 MOST_BATCHES = 100_000
 

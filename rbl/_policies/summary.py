@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rbl._arrays import Flags, Floats, Integers
-from rbl._printable import printable
+from rbl._base.arrays import Flags, Floats, Integers
+from rbl._base.printable import printable
 
 _COLUMNS = ("estimate", "low", "high", "pulls", "reports", "removed", "active")
 _ROWS_SHOWN = 20

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rbl._arrays import Integers
+from rbl._base.arrays import Integers
+from rbl._estimators.privacy import Laplace, RandomizedResponse
 from rbl._evidence.posterior import winners
 from rbl._policies.arguments import Settings
 from rbl._policies.policy import Policy
 from rbl._policies.schedule import apportion
-from rbl._privacy import Laplace, RandomizedResponse
 
 _MOST_DRAWS = 2048
 

@@ -7,8 +7,8 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rbl import _arrays, _checks
-from rbl._arrays import Floats, Integers
+from rbl._base import arrays, checks
+from rbl._base.arrays import Floats, Integers
 from rbl.simulation._environments import Environment
 
 
@@ -72,10 +72,10 @@ class Attack:
 
     def __post_init__(self) -> None:
         if not callable(self.kind):
-            _checks.choice("kind", self.kind, _FORGERS)
-        share = _checks.number("contamination", self.contamination, at_least=0, at_most=1)
+            checks.choice("kind", self.kind, _FORGERS)
+        share = checks.number("contamination", self.contamination, at_least=0, at_most=1)
         object.__setattr__(self, "contamination", share)
-        _checks.choice("stage", self.stage, ("after", "before"))
+        checks.choice("stage", self.stage, ("after", "before"))
 
 
 def forge(attack: Attack, seen: Interception) -> Floats:
@@ -84,7 +84,7 @@ def forge(attack: Attack, seen: Interception) -> Floats:
     result = forger(seen)
     if result is None:
         raise TypeError("the attack must return the false values, got None")
-    values = _arrays.real("the attack's result", result)
+    values = arrays.real("the attack's result", result)
     if values.shape not in ((), seen.values.shape):
         raise ValueError(f"the attack returned shape {values.shape} for {len(seen.values)} values")
     return values

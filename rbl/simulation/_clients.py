@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from rbl import _arrays, _checks
-from rbl._arrays import Floats, Integers
+from rbl._base import arrays, checks
+from rbl._base.arrays import Floats, Integers
 from rbl.simulation._attacks import Attack, Interception, forge
 from rbl.simulation._environments import Environment
 
@@ -24,7 +24,7 @@ class Clients:
         attack: Attack | None,
         rng: np.random.Generator,
     ) -> None:
-        self._per_arm = _checks.choice("clients", model, ("per_reward", "per_arm")) == "per_arm"
+        self._per_arm = checks.choice("clients", model, ("per_reward", "per_arm")) == "per_arm"
         if self._per_arm and privacy is not None and not hasattr(privacy, "privatize_mean"):
             raise ValueError("clients='per_arm' needs a mechanism that privatizes a mean: Laplace")
         self._environment = environment
@@ -73,7 +73,7 @@ class Clients:
         return self._privacy.privatize_mean(np.broadcast_to(total / count, count), rng=self._rng)
 
     def _rewards(self, pulled: Integers) -> Floats:
-        rewards = _arrays.vector("draw's result", self._environment.draw(pulled, self._rng))
+        rewards = arrays.vector("draw's result", self._environment.draw(pulled, self._rng))
         if len(rewards) != len(pulled):
             raise ValueError(f"draw returned {len(rewards)} rewards for {len(pulled)} pulls")
         return self._corrupt("before", pulled, rewards, np.broadcast_to(1, len(pulled)))

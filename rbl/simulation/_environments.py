@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rbl import _arrays, _checks, _resources
-from rbl._arrays import Floats, Integers
+from rbl._base import arrays, checks, resources
+from rbl._base.arrays import Floats, Integers
 
 # Rewards are squared and attacks scale them up, so they must stay far from overflow.
 LARGEST_REWARD = 1e100
@@ -50,7 +50,7 @@ class Environment(ABC):
         self.deviations = _per_arm("deviations", deviations, count)
         if self.deviations.min() < 0:
             raise ValueError(f"deviations must be at least 0, got {self.deviations.min():g}")
-        self.bounds = _checks.interval("bounds", bounds)
+        self.bounds = checks.interval("bounds", bounds)
         self.names = tuple((f"arm {i}" for i in range(count)) if names is None else map(str, names))
         if len(self.names) != count:
             raise ValueError(f"names has {len(self.names)} entries for {count} arms")
@@ -91,7 +91,7 @@ class LinearEnvironment(Environment):
     """
 
     def __init__(self, arms: ArrayLike, theta: ArrayLike, *, noise: float = 0.3) -> None:
-        self.noise = _checks.number("noise", noise, above=0, at_most=LARGEST_REWARD)
+        self.noise = checks.number("noise", noise, above=0, at_most=LARGEST_REWARD)
         features, self.theta, means = _linear_model(arms, theta)
         margin = _MARGIN * self.noise
         bounds = (means.min() - margin, means.max() + margin)
@@ -111,13 +111,13 @@ class LinearEnvironment(Environment):
         >>> LinearEnvironment.random(20, 3, rng=0)
         LinearEnvironment(arms=20, dimension=3)
         """
-        n_arms = _checks.integer("n_arms", n_arms, at_least=1)
-        dimension = _checks.integer("dimension", dimension, at_least=1)
-        _resources.require_memory(
+        n_arms = checks.integer("n_arms", n_arms, at_least=1)
+        dimension = checks.integer("dimension", dimension, at_least=1)
+        resources.require_memory(
             f"an environment of {n_arms:,} arms in {dimension:,} dimensions",
             n_arms * (24 * dimension + 100),
         )
-        points = _checks.generator(rng).standard_normal((n_arms + 1, dimension))
+        points = checks.generator(rng).standard_normal((n_arms + 1, dimension))
         points /= np.linalg.norm(points, axis=1, keepdims=True)
         environment = cls(points[1:], points[0], noise=noise)
         reach = 1 + _MARGIN * environment.noise
@@ -159,16 +159,16 @@ class BinaryEnvironment(Environment):
 
 
 def _features(arms: ArrayLike) -> Floats:
-    features = np.array(_arrays.matrix("arms", arms), np.float64, order="C")
-    _arrays.require_finite("arms", features)
-    return _arrays.frozen(features)
+    features = np.array(arrays.matrix("arms", arms), np.float64, order="C")
+    arrays.require_finite("arms", features)
+    return arrays.frozen(features)
 
 
 def _moderate(name: str, values: ArrayLike) -> Floats:
-    vector = _arrays.vector(name, values)
+    vector = arrays.vector(name, values)
     if not (abs(vector) <= LARGEST_REWARD).all():
         raise ValueError(f"{name} must be finite and at most {LARGEST_REWARD:g} in size")
-    return _arrays.frozen(vector.copy())
+    return arrays.frozen(vector.copy())
 
 
 def _per_arm(name: str, values: ArrayLike, count: int) -> Floats:

@@ -5,7 +5,7 @@ import textwrap
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
-from rbl._printable import printable
+from rbl._base.printable import printable
 
 try:
     import matplotlib

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import rbl
-from rbl import _arrays
-from rbl._arrays import Floats, Integers
-from rbl._printable import quoted
+from rbl._base import arrays
+from rbl._base.arrays import Floats, Integers
+from rbl._base.printable import quoted
 from rbl.simulation._environments import LARGEST_REWARD, Environment
 from rbl.simulation._levels import Combinations
 from rbl.simulation._table import read_table
@@ -60,7 +60,7 @@ class ReplayEnvironment(Environment):
     """
 
     def __init__(self, factors: Mapping[str, Iterable[Any]], rewards: ArrayLike) -> None:
-        values = _arrays.vector("rewards", rewards)
+        values = arrays.vector("rewards", rewards)
         names, columns = _columns(factors, len(values))
         present = ~np.isnan(values)
         values = values[present]
@@ -71,7 +71,7 @@ class ReplayEnvironment(Environment):
 
         self.factors = names
         self.levels = combinations.levels
-        self.answers = _arrays.frozen(np.bincount(arm))
+        self.answers = arrays.frozen(np.bincount(arm))
         self.blank_rewards = len(present) - len(values)
         self._rewards = values[np.argsort(arm, kind="stable")]
         self._starts = np.cumsum(self.answers) - self.answers

@@ -7,8 +7,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from rbl import _checks
-from rbl._arrays import Floats, Integers
+from rbl._base import checks
+from rbl._base.arrays import Floats, Integers
 from rbl.simulation._attacks import Attack
 from rbl.simulation._clients import Clients
 from rbl.simulation._environments import Environment
@@ -98,7 +98,7 @@ def run(
     >>> run(Uniform(environment.arms, 1000), environment, rng=0)
     Run(regret=250, best_arm=0, removed=0)
     """
-    return play(policy, environment, attack, _checks.generator(rng), None)
+    return play(policy, environment, attack, checks.generator(rng), None)
 
 
 def play(

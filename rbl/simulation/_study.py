@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rbl import _checks, _resources
-from rbl._arrays import Floats, Integers
+from rbl._base import checks, resources
+from rbl._base.arrays import Floats, Integers
 from rbl.simulation._attacks import Attack
 from rbl.simulation._environments import Environment
 from rbl.simulation._progress import Progress
@@ -149,7 +149,7 @@ def compare(
         raise TypeError("environment must be an Environment or a callable that makes one")
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(f"executor must be an Executor, got {type(executor).__name__}")
-    horizon = _checks.integer("horizon", horizon, at_least=1)
+    horizon = checks.integer("horizon", horizon, at_least=1)
     chosen = _seeds(seeds, len(policies))
 
     tasks = [(make, environment, horizon, attack, s) for s in chosen for make in policies.values()]
@@ -171,13 +171,11 @@ def compare(
 
 def _seeds(seeds: int | Iterable[int], n_policies: int) -> tuple[int, ...]:
     if not isinstance(seeds, Iterable):
-        seeds = range(_checks.integer("seeds", seeds, at_least=1))
+        seeds = range(checks.integer("seeds", seeds, at_least=1))
     if isinstance(seeds, range):
         count = len(seeds)
-        _resources.require_memory(
-            f"a study of {count:,} seeds", count * n_policies * _BYTES_PER_RUN
-        )
-    chosen = tuple(_checks.integer("each seed", seed, at_most=2**128) for seed in seeds)
+        resources.require_memory(f"a study of {count:,} seeds", count * n_policies * _BYTES_PER_RUN)
+    chosen = tuple(checks.integer("each seed", seed, at_most=2**128) for seed in seeds)
     if not chosen or len(set(chosen)) < len(chosen):
         raise ValueError("seeds must hold at least one seed, and none twice")
     return chosen

@@ -15,9 +15,9 @@ from itertools import islice
 import numpy as np
 
 import rbl
-from rbl import _checks
-from rbl._arrays import Floats
-from rbl._printable import quoted
+from rbl._base import checks
+from rbl._base.arrays import Floats
+from rbl._base.printable import quoted
 from rbl.simulation._decoding import read_text
 from rbl.simulation._levels import Combinations
 from rbl.simulation._numbers import is_blank, parse_column
@@ -55,7 +55,7 @@ def read_table(
     if len(wanted) < 2 or not all(map(_trim, wanted)):
         raise ValueError("reward and factors must each name a column, and no name may be blank")
     if decimal is not None:
-        _checks.choice("decimal", decimal, (".", ","))
+        checks.choice("decimal", decimal, (".", ","))
 
     text = read_text(path, encoding)
     header = _find_header(text, wanted)

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rbl import _arrays, _checks
-from rbl._arrays import Integers
+from rbl._base import arrays, checks
+from rbl._base.arrays import Integers
 
 
 class _Batch(NamedTuple):
@@ -42,12 +42,12 @@ class Uniform:
         clients: str = "per_reward",
         rng: Any = None,
     ) -> None:
-        n_arms = len(_arrays.matrix("arms", arms))
-        self.horizon = _checks.integer("horizon", horizon, at_least=1)
+        n_arms = len(arrays.matrix("arms", arms))
+        self.horizon = checks.integer("horizon", horizon, at_least=1)
         self.privacy = privacy
-        self.clients = _checks.choice("clients", clients, ("per_reward", "per_arm"))
+        self.clients = checks.choice("clients", clients, ("per_reward", "per_arm"))
         share, left_over = divmod(self.horizon, n_arms)
-        self._counts = share + (_checks.generator(rng).permutation(n_arms) < left_over)
+        self._counts = share + (checks.generator(rng).permutation(n_arms) < left_over)
         self._awaited = np.minimum(self._counts, 1 if clients == "per_arm" else self.horizon)
         self._sums = np.zeros(n_arms)
         self._finite = np.zeros(n_arms, np.int64)
@@ -72,7 +72,7 @@ class Uniform:
 
     def tell(self, arms: ArrayLike, reports: ArrayLike) -> None:
         """Take any part of the batch's reports."""
-        senders, values = np.asarray(arms), _arrays.vector("reports", reports)
+        senders, values = np.asarray(arms), arrays.vector("reports", reports)
         n_arms = len(self._counts)
         if senders.shape != values.shape:
             raise ValueError(f"arms has shape {senders.shape}, but reports has {values.shape}")

@@ -1,3 +1,0 @@
-from rbl._arrays import Floats, Matrix
-
-def optimal_design(arms: Matrix, tol: float, threads: int) -> tuple[Floats, Floats, float]: ...

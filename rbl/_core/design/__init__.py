@@ -1,0 +1,5 @@
+"""The design kernels."""
+
+from rbl._core.design.search import optimal_design
+
+__all__ = ["optimal_design"]

@@ -1,0 +1,3 @@
+from rbl._base.arrays import Floats, Matrix
+
+def optimal_design(arms: Matrix, tol: float, threads: int) -> tuple[Floats, Floats, float]: ...

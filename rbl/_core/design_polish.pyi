@@ -1,1 +1,0 @@
-# This module has a C interface only: see design_polish.pxd.

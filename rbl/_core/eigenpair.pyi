@@ -1,3 +1,0 @@
-from rbl._arrays import Floats, Matrix
-
-def run(matrix: Matrix, start: Floats | None, tol: float, threads: int) -> tuple[float, Floats]: ...

@@ -1,0 +1,3 @@
+from rbl._base.arrays import Flags, Floats, Matrix
+
+def whiten(matrix: Matrix, keep: Flags | None, threads: int) -> Floats: ...

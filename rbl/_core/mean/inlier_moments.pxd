@@ -1,0 +1,85 @@
+# The rows that a filter still holds, and their moments.
+#
+# A row is read as (row - centre) * scale, with scale a power of two, so that squares neither
+# overflow nor vanish. Every length and moment below is in that unit.
+
+from libc.stdint cimport uint64_t
+
+from rbl._core.base.dense cimport Rows
+from rbl._core.linalg.lanczos cimport Lanczos
+from rbl._core.base.runtime cimport Run
+
+cdef struct Outcome:
+    double top_eigenvalue  # of the covariance of the inliers
+    Py_ssize_t finite      # rows with no NaN or infinity; if 0, the mean is NaN
+    Py_ssize_t removed     # finite rows that were removed
+    Py_ssize_t budget      # the most that could be removed
+    Py_ssize_t refused     # further rows that had to go but did not fit the budget; 0 if converged
+
+cdef struct Cloud:
+    Run* run
+    const Rows* rows
+    Py_ssize_t d, width, block_rows, lanes
+    unsigned char* inliers  # the caller's flags, one per row
+    Py_ssize_t count        # rows in the moments
+    Py_ssize_t listed       # entries of index and distances; compact() brings it down to count
+    Py_ssize_t* index
+    double* distances       # from the centre
+    double* centre          # in the caller's unit
+    double* shift
+    double scale
+    double negligible       # a row this much shorter than another may be left out of the products
+    double* sums            # a row of sums, then the upper triangle of the sums of products
+    double* built           # the sums of squares when they were last computed from scratch
+    double* mean
+    double* covariance      # d rows of `width` columns
+    double trace
+    Lanczos solver          # multiplies by the covariance
+    double* blocks
+    double* lane_sums
+
+cdef inline double entry(const Rows* rows, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
+    cdef const char* place = rows.data + i * rows.row_stride + j * rows.column_stride
+    return (<const float*> place)[0] if rows.single else (<const double*> place)[0]
+
+# List the finite rows and flag them in `inliers`. There are no moments yet. Returns run.status.
+cdef int open_cloud(Cloud* cloud, Run* run, const Rows* rows, unsigned char* inliers,
+                    uint64_t seed) noexcept nogil
+
+# List and flag every finite row again. The moments and the scale are void until the next build.
+cdef void relist(Cloud* cloud) noexcept nogil
+
+# Adopt cloud.centre, and a scale that brings `unit` near 1.
+cdef void set_unit(Cloud* cloud, double unit) noexcept nogil
+
+# Compute distances and moments. A row beyond `limit` is unflagged and left out of the moments.
+cdef void build(Cloud* cloud, double limit) noexcept nogil
+
+# Choose a centre and a scale that suit the flagged rows, however far apart they are, and build.
+cdef void rebuild(Cloud* cloud) noexcept nogil
+
+# Take rows out of the moments. The caller unflags them.
+cdef void downdate(Cloud* cloud, const Py_ssize_t* index, Py_ssize_t count) noexcept nogil
+
+# Whether downdates have cancelled so much of some column that rounding error shows.
+cdef bint is_worn(const Cloud* cloud) noexcept nogil
+
+# Drop the unflagged rows from index and distances.
+cdef void compact(Cloud* cloud) noexcept nogil
+
+# out[:count, :d] = the rows `index`. out has `width` columns, and its padding is left alone.
+cdef void gather(const Cloud* cloud, const Py_ssize_t* index, Py_ssize_t count,
+                 double* out) noexcept nogil
+
+# out = rows[index] @ direction, where direction is padded with zeros to `width`.
+cdef void project(Cloud* cloud, const Py_ssize_t* index, Py_ssize_t count,
+                  const double* direction, double* out) noexcept nogil
+
+# out = norm(block, axis=1), and sums += weights @ block, for `width` a multiple of 8.
+cdef void row_lengths(Py_ssize_t count, Py_ssize_t width, const double* block,
+                      double* out) noexcept nogil
+cdef void add_rows(Py_ssize_t count, Py_ssize_t width, const double* block, const double* weights,
+                   double* sums) noexcept nogil
+
+# Write the mean and the eigenvalue `top` in the caller's unit.
+cdef void report(const Cloud* cloud, double top, double* mean, Outcome* outcome) noexcept nogil

@@ -1,0 +1,63 @@
+/* Loops over a block of gathered rows; a template for multiversion.h. */
+
+#include "base/dense_loops.h" /* for gram_band */
+
+#define ENTRY(type, i, j) (*(const type *)(data + index[i] * row_stride + (j) * stride))
+#define GATHER(type)                                                                        \
+    do {                                                                                    \
+        if (stride == sizeof(type))                                                         \
+            for (ptrdiff_t i = 0; i < count; i++) {                                         \
+                const type *restrict x = &ENTRY(type, i, 0);                                \
+                if (i + ahead < count)                                                      \
+                    for (ptrdiff_t j = 0; j < d; j += 64 / sizeof(type))                    \
+                        __builtin_prefetch(&ENTRY(type, i + ahead, j));                     \
+                double *restrict y = out + i * width;                                       \
+                for (ptrdiff_t j = 0; j < d; j++) y[j] = (x[j] * before - shift[j]) * after; \
+            }                                                                               \
+        else                                                                                \
+            for (ptrdiff_t from = 0; from < d; from += 8)                                   \
+                for (ptrdiff_t i = 0; i < count; i++)                                       \
+                    for (ptrdiff_t j = from; j < d && j < from + 8; j++)                    \
+                        out[i * width + j] = (ENTRY(type, i, j) * before - shift[j]) * after; \
+    } while (0)
+
+/* out[i, :d] = (rows[index[i]] * before - shift) * after */
+RBL_KERNEL void RBL_FN(gather)(const char *data, ptrdiff_t row_stride, ptrdiff_t stride, int single,
+                               ptrdiff_t d, const ptrdiff_t *index, ptrdiff_t count, double before,
+                               const double *restrict shift, double after, double *restrict out,
+                               ptrdiff_t width) {
+    const ptrdiff_t ahead = 1 + 256 / width;
+    if (single) GATHER(float);
+    else GATHER(double);
+}
+
+#undef GATHER
+#undef ENTRY
+
+/* out[i] = |block[i]|. width is a multiple of 8. */
+RBL_KERNEL void RBL_FN(lengths)(ptrdiff_t count, ptrdiff_t width, const double *block,
+                                double *restrict out) {
+    for (ptrdiff_t i = 0; i < count; i++) {
+        const VEC *row = (const VEC *)(block + i * width);
+        VEC squares = {0};
+        for (ptrdiff_t j = 0; j < width / LANES; j++) squares += row[j] * row[j];
+        out[i] = RBL_FN(lane_sum)(squares);
+    }
+    for (ptrdiff_t i = 0; i < count; i++) out[i] = __builtin_sqrt(out[i]);
+}
+
+/* sums += weights @ block, where NULL stands for weights of 1. width is a multiple of 8. */
+RBL_KERNEL void RBL_FN(add_rows)(ptrdiff_t count, ptrdiff_t width, const double *block,
+                                 const double *weights, double *sums) {
+    for (ptrdiff_t j = 0; j < width; j += LANES) {
+        VEC parts[4] = {{0}};
+        ptrdiff_t i = 0;
+        for (; i + 4 <= count; i += 4)
+            for (int r = 0; r < 4; r++)
+                parts[r] += (weights ? weights[i + r] : 1) *
+                            *(const VEC *)(block + (i + r) * width + j);
+        for (; i < count; i++)
+            parts[0] += (weights ? weights[i] : 1) * *(const VEC *)(block + i * width + j);
+        *(VEC *)(sums + j) += (parts[0] + parts[1]) + (parts[2] + parts[3]);
+    }
+}

@@ -1,9 +1,0 @@
-from numpy.random import Generator
-
-from rbl._arrays import Floats, Integers
-
-def round_to_grid(
-    rewards: Floats, low: float, high: float, levels: int, rng: Generator | None, threads: int
-) -> Integers: ...
-def discrete_laplace(n: int, shift: int, rng: Generator | None, threads: int) -> Integers: ...
-def bernoulli(n: int, threshold: int, rng: Generator | None, threads: int) -> Integers: ...

@@ -1,0 +1,5 @@
+"""The privacy kernels."""
+
+from rbl._core.privacy.samplers import bernoulli, discrete_laplace, round_to_grid
+
+__all__ = ["bernoulli", "discrete_laplace", "round_to_grid"]

@@ -1,0 +1,3 @@
+from rbl._base.arrays import Floats, Matrix
+
+def leverages(rows: Matrix, basis: Floats, threads: int) -> tuple[Floats, Floats]: ...

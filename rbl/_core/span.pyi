@@ -1,3 +1,0 @@
-from rbl._arrays import Flags, Floats, Matrix
-
-def whiten(matrix: Matrix, keep: Flags | None, threads: int) -> Floats: ...

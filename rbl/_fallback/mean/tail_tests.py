@@ -1,0 +1,108 @@
+"""Decide which values of a one-dimensional projection are outliers. docs/mean.md has the rules."""
+
+import itertools
+
+import numpy as np
+from scipy.special import ndtr, xlogy
+
+from rbl._base.arrays import Flags, Floats
+
+# Distances from the median in robust standard deviations: 16 steps an octave, from 1/4 to 4096.
+EDGES = np.append(np.outer(2.0 ** np.arange(-2, 12), 1 + np.arange(16) / 16), 4096.0)
+WINDOWS = (1, 2, 4, 8, 16, 32)
+
+
+def median(values: Floats) -> float:
+    """Return the lower median, which is always one of the values."""
+    return float(np.sort(values)[(len(values) - 1) // 2])
+
+
+def centred(values: Floats) -> Floats:
+    """Return the deviations from the median."""
+    return values - median(values)
+
+
+def robust_scale(deviations: Floats) -> float:
+    """Return the normal-consistent median absolute deviation, widened for small samples."""
+    n = len(deviations)
+    return 1.4826 * (1 + (4 + 30 / n) / n) * median(np.abs(deviations))
+
+
+def misfits(deviations: Floats, scale: float, step: float, gaps: bool) -> Flags:
+    """Flag deviations from the median that no single-peaked law of moderate tails explains.
+
+    `step` is the spacing of discrete data. Without `gaps`, a value is not flagged for its
+    isolation alone.
+    """
+    n, scale = len(deviations), max(scale, step, 1e-290)
+    flags = np.zeros(n, dtype=bool)
+    for z in (deviations / scale, -deviations / scale):
+        beyond = (n - np.searchsorted(np.sort(z), EDGES)).astype(np.float64)
+        cut = min(_far(beyond, n, gaps), _bump(beyond, n, step / scale))
+        if cut < len(EDGES):
+            flags |= z >= EDGES[cut]
+    return flags
+
+
+def too_long(lengths: Floats, d: int, step: float) -> Flags:
+    """Flag the long misfits among distances from a centre in d dimensions."""
+    deviations = centred(lengths)
+    # Folding hides spread. For d = 1 this floor is the scale of the unfolded values.
+    scale = max(robust_scale(deviations), 1.4826 * median(lengths) / (2 * d - 1) ** 0.5)
+    return misfits(deviations, scale, step, gaps=True) & (deviations > 0)
+
+
+def trim(deviations: Floats, step: float, target: float) -> Flags:
+    """Flag the largest deviations, as few as bring the variance of the rest down to `target`."""
+    # Outliers pull the median their way, if less than the mean: step back by the difference.
+    reach = 0.25 * max(robust_scale(deviations), step)
+    deviations = deviations + np.clip(deviations.mean(), -reach, reach)
+    order = np.lexsort((-np.arange(len(deviations)), np.abs(deviations)))  # early ties go first
+    kept, too_many = 1, len(order)
+    while too_many - kept > 1:
+        middle = (kept + too_many) // 2
+        if deviations[order[:middle]].var() <= target:
+            kept = middle
+        else:
+            too_many = middle
+    flags = np.ones(len(order), dtype=bool)
+    flags[order[:kept]] = False
+    return flags
+
+
+def _far(beyond: Floats, n: int, gaps: bool) -> int:
+    """Return the edge where a tail outweighs Chebyshev's bound, or is cut off by a wide gap."""
+    cut = len(EDGES)
+    outside = np.flatnonzero((EDGES >= 4) & (beyond > 0))
+    excess = beyond[outside] - 2 * n / EDGES[outside] ** 2
+    if len(outside) and excess.max() > 0:
+        best = excess.argmax()
+        if excess[best] ** 2 > 4 * (beyond[outside[best]] - excess[best]):
+            cut = outside[best]
+    isolated = outside[beyond[outside] == beyond[outside - 20]]
+    return int(min([cut, *isolated]) if gaps else cut)
+
+
+def _bump(beyond: Floats, n: int, step: float) -> int:
+    """Return the edge before a stretch that is denser than the stretch just inside it."""
+    best, cut = 0.0, len(EDGES)
+    heavy = np.flatnonzero((EDGES >= 1) & (beyond > 2 * n * ndtr(-EDGES))).tolist()
+    for edge, back, ahead in itertools.product(heavy, WINDOWS, WINDOWS):
+        start, stop = edge - back, min(edge + ahead, len(EDGES) - 1)
+        inner, outer = beyond[start] - beyond[edge], beyond[edge] - beyond[stop]
+        # A lattice can put one point fewer in the inner window and one more in the outer.
+        inner_width = EDGES[edge] - EDGES[start] - step
+        outer_width = EDGES[stop] - EDGES[edge] + step
+        if inner_width <= 0 or outer * inner_width <= 1.5 * inner * outer_width:
+            continue
+        density = (inner + outer) / (inner_width + outer_width)
+        deviance = 2 * (
+            xlogy(inner, inner / (density * inner_width))
+            + xlogy(outer, outer / (density * outer_width))
+        )
+        needed = (10 if EDGES[edge] >= 5 else 16) + 0.1 * beyond[edge]  # more to remove more
+        if deviance > max(best, needed):
+            inward = np.arange(edge, start, -1)
+            valley = beyond[inward] + inner / inner_width * EDGES[inward]
+            best, cut = deviance, inward[valley.argmax()]
+    return int(cut)

@@ -1,0 +1,82 @@
+"""Rounding a design keeps the total, the span, and as much of its efficiency as it can."""
+
+import itertools
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import rbl
+from rbl._estimators.rounding import apportion
+
+
+def all_counts(size, n):
+    choices = itertools.combinations_with_replacement(range(size), n)
+    return np.array([np.bincount(pulls, minlength=size) for pulls in choices])
+
+
+def determinants(arms, counts):
+    return np.linalg.det((arms.T * counts[..., None, :]) @ arms)
+
+
+def test_apportionment_by_hand():
+    assert apportion(np.array([1 / 6, 1 / 3, 1 / 2]), 12).tolist() == [2, 4, 6]
+    assert apportion(np.array([0.98, 0.01, 0.01]), 4).tolist() == [2, 1, 1]
+    assert apportion(np.full(3, 1 / 3) + np.array([-1e-16, 0, 1e-16]), 4).tolist() == [2, 1, 1]
+
+
+@given(size=st.integers(1, 5), extra=st.integers(0, 6), seed=st.integers(0, 999))
+def test_apportionment_has_the_best_efficiency_bound(size, extra, seed):
+    weights = np.random.default_rng(seed).dirichlet(np.full(size, 0.5))
+    best = (all_counts(size, size + extra) / weights).min(axis=1).max()
+    assert (apportion(weights, size + extra) / weights).min() == pytest.approx(best)
+
+
+@pytest.mark.parametrize("n", [300, 301, 10**6, 10**12 + 1, 2**53])
+def test_apportionment_keeps_the_total(n):
+    weights = np.random.default_rng(0).dirichlet(np.full(300, 0.2))
+    counts = apportion(weights, n)
+    assert counts.sum() == n
+    assert (counts >= (n - 300) * weights * (1 - 1e-11)).all()
+    assert counts.min() >= 1
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_few_pulls_come_near_the_best_choice_from_the_support(seed, backend):
+    arms = np.random.default_rng(seed).standard_normal((60, 4))
+    arms /= np.linalg.norm(arms, axis=1, keepdims=True)
+    design = rbl.optimal_design(arms, backend=backend)
+    assert len(design.support) > 6
+    for n in (4, 5, 6):
+        best = determinants(arms[design.support], all_counts(len(design.support), n)).max()
+        assert (determinants(arms, design.round(n)) / best) ** (1 / 4) > 0.99
+
+
+def test_few_pulls_find_the_hadamard_weighing(backend):
+    arms = np.array(list(itertools.product([0, 1], repeat=7)))
+    counts = rbl.optimal_design(arms, tol=1e-9, backend=backend).round(7)
+    assert determinants(arms, counts) == pytest.approx(32**2)
+
+
+def test_every_total_spans_dependent_and_badly_scaled_arms(backend):
+    rng = np.random.default_rng(0)
+    arms = rng.standard_normal((200, 6)) @ rng.standard_normal((6, 9))
+    design = rbl.optimal_design(arms * np.logspace(-40, 40, 9), backend=backend)
+    for n in range(6, len(design.support) + 3):
+        counts = design.round(n)
+        assert counts.sum() == n
+        assert np.linalg.matrix_rank(arms[counts > 0]) == 6
+
+
+@pytest.mark.parametrize(
+    ("n", "error", "message"),
+    [
+        (2, ValueError, "at least the rank, 3"),
+        (3.5, ValueError, "whole"),
+        ("4", TypeError, "n must"),
+    ],
+)
+def test_refusals(n, error, message):
+    with pytest.raises(error, match=message):
+        rbl.optimal_design(np.eye(3)).round(n)
