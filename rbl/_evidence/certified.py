@@ -2,20 +2,23 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import bdtrc
 
 from rbl._base.arrays import Flags, Floats, Integers
-from rbl._evidence.features import whiten, within_span
-from rbl._evidence.fit import absolute_sums
-from rbl._evidence.ledger import Reports
+from rbl._evidence.features import absolute_sums, whiten, within_span
 from rbl._evidence.noise import REJECTION_SHARE, Noise
+from rbl._evidence.report_store import Reports
 
 _UNBOUNDED = -math.inf, math.inf
 _CANTELLI = 10.0  # an honest mean passes this many standard deviations once in 101, on one side
 _ROOT_TOLERANCE = 1e-6
+_ROUNDING = 1e-12  # the relative error of the arithmetic, with room to spare
+
+Groups = list[tuple[int, Floats, int]]  # of one arm: pulls per report, values, number rejected
 
 
 class Certificate:
@@ -25,7 +28,7 @@ class Certificate:
         """Extend intervals for the pulled arms to all of them, through the linear model."""
         measured = np.flatnonzero(np.isfinite(high - low))
         centre = (high[measured] + low[measured]) / 2
-        radius = (high[measured] - low[measured]) / 2 + 1e-12 * np.abs(centre)
+        radius = (high[measured] - low[measured]) / 2 + _ROUNDING * np.abs(centre)
         unit = radius.min(initial=1.0)
         rows = features[measured] * (unit / radius)[:, None]
         basis = whiten(rows, backend)
@@ -43,7 +46,7 @@ class Certificate:
     def beaten(self, leader: int, arms: Integers) -> Flags:
         """Flag the arms that are certainly worse than `leader`."""
         reach = absolute_sums(self._white[arms] - self._white[leader], self._shares)
-        gaps = self._centre[leader] - self._centre[arms] - 1e-12 * np.abs(self._centre).max()
+        gaps = self._centre[leader] - self._centre[arms] - _ROUNDING * np.abs(self._centre).max()
         linear = (gaps > reach) & self._known[arms] & self._known[leader]
         return linear | (self.high[arms] < self.low[leader])
 
@@ -52,32 +55,36 @@ def certify(
     features: Floats,
     reports: Reports,
     noise: Noise,
+    interval: Callable[[Groups, Noise, float, float], tuple[float, float]],
+    stages: int,
     contamination: float,
-    batches: int,
-    per_arm: bool,
     backend: str,
 ) -> Certificate:
-    """Return intervals that all hold with probability `1 - noise.delta`."""
+    """Return intervals that all hold, at each of `stages`, with probability `1 - noise.delta`."""
     n_arms = len(features)
     low, high = np.full(n_arms, -np.inf), np.full(n_arms, np.inf)
-    # One event per arm, side and stage. A stage is a batch, or an octave of n and a method.
-    stages = batches if per_arm else 2 * noise.horizon.bit_length()
+    # One event per arm, side and stage.
     log_odds = math.log(2 * n_arms * stages / (1 - REJECTION_SHARE)) - math.log(noise.delta)
     groups = defaultdict(list)
     for arm, pulls, values, rejected in reports:
-        groups[arm].append((pulls, values, rejected))
+        # The proof needs the range check, whatever the estimator has let into the store.
+        possible = values[noise.admits(values, pulls)]
+        groups[arm].append((pulls, possible, rejected + len(values) - len(possible)))
     for arm, own in groups.items():
-        low[arm], high[arm] = (
-            _from_means(own, noise, contamination, log_odds)
-            if per_arm
-            else _from_rewards(own[0][1], own[0][2], noise, contamination, log_odds)
-        )
+        low[arm], high[arm] = interval(own, noise, contamination, log_odds)
+    # Noise below the rewards' own rounding error would leave intervals empty.
+    rounding = _ROUNDING * np.abs(high[np.isfinite(high - low)]).max(initial=0)
+    low, high = low - rounding, high + rounding
+    empty = ~(low < high)
+    low[empty], high[empty] = _UNBOUNDED
     return Certificate(features, low, high, backend)
 
 
-def _from_rewards(
-    values: Floats, rejected: int, noise: Noise, alpha: float, log_odds: float
+def from_rewards(
+    groups: Groups, noise: Noise, alpha: float, log_odds: float
 ) -> tuple[float, float]:
+    """Intersect Catoni's interval with Hoeffding's."""
+    [(_, values, rejected)] = groups
     n = len(values) + rejected
     planned = 1.5 * 2 ** (n.bit_length() - 1)  # the tuning may depend on n only by its octave
     sigma = noise.deviation(1)
@@ -91,7 +98,7 @@ def _from_rewards(
         rate = math.sqrt(8 * log_odds / planned)
         reach = (top - bottom) * (alpha + rate / 8 + log_odds / (rate * n))  # Hoeffding
         low, high = max(low, mean - reach), min(high, mean + reach)
-    return (low, high) if low < high else _UNBOUNDED
+    return low, high
 
 
 def _catoni_upper(values: Floats, unit: float, level: float) -> float:
@@ -112,9 +119,7 @@ def _catoni_upper(values: Floats, unit: float, level: float) -> float:
     return float(values[pivot] + unit * (root + 2 * _ROOT_TOLERANCE))
 
 
-def _from_means(
-    groups: list[tuple[int, Floats, int]], noise: Noise, alpha: float, log_odds: float
-) -> tuple[float, float]:
+def from_means(groups: Groups, noise: Noise, alpha: float, log_odds: float) -> tuple[float, float]:
     """Each report proposes limits; keep the tightest that more reports back than could be wrong."""
     span = noise.reward_range
     width = span[1] - span[0] if span else 0.0
@@ -133,4 +138,4 @@ def _from_means(
     if wrong >= len(lows):
         return _UNBOUNDED
     low, high = sorted(lows)[-1 - wrong], sorted(highs)[wrong]
-    return (low, high) if low < high else _UNBOUNDED
+    return low, high

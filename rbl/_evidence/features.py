@@ -6,6 +6,8 @@ from rbl._backend.linalg import kernels
 from rbl._base import resources
 from rbl._base.arrays import Flags, Floats, Matrix
 
+_CHUNK_ENTRIES = 1 << 20
+
 
 def whiten(rows: Matrix, backend: str) -> Floats:
     """Return W such that `rows @ W` has orthonormal columns."""
@@ -35,3 +37,10 @@ def within_span(features: Floats, rows: Floats, basis: Floats) -> Flags:
     span = np.linalg.qr(rows.T @ (rows @ basis))[0]
     outside = features - features @ span @ span.T
     return np.linalg.norm(outside, axis=1) <= 1e-7 * np.linalg.norm(features, axis=1)
+
+
+def absolute_sums(left: Floats, right: Floats) -> Floats:
+    """Return `abs(left @ right).sum(axis=1)` without holding the whole product."""
+    step = max(1, _CHUNK_ENTRIES // max(right.shape[1], 1))
+    parts = [np.abs(left[at : at + step] @ right).sum(axis=1) for at in range(0, len(left), step)]
+    return np.concatenate([np.zeros(0), *parts])

@@ -1,19 +1,19 @@
 """Estimate every arm's mean reward from grouped reports."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from rbl._base.arrays import Flags, Floats, Integers
 from rbl._estimators.grouped import Groups
-from rbl._evidence.features import whiten, within_span
-from rbl._evidence.ledger import Reports
+from rbl._evidence.clients import Clients
+from rbl._evidence.estimators import Estimator
+from rbl._evidence.features import absolute_sums, whiten, within_span
 from rbl._evidence.noise import Noise
+from rbl._evidence.report_store import Reports
 
-_PRIOR_REPORTS = 5  # the declared variance counts as this many reports of each group
+_LARGEST_RATIO = 1e100  # its square still fits a float
 _LEVERAGE_CAP = 1 / 3
-_CHUNK_ENTRIES = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -42,54 +42,38 @@ class Fit:
         return gaps, errors + 1e-12 * np.abs(self.estimate).max()
 
 
-def votes_needed(contamination: float, delta: float, rank: int, horizon: int) -> float:
-    """Return by how many the kept reports must outnumber the removed ones to be believed.
-
-    With a lead of m, the odds that the kept ones are the false ones are (alpha / (1 - alpha))^m.
-    One more vote costs `rank` pulls and a mistake up to `horizon`, so the odds stay below the
-    ratio of the two, as well as far below `delta`.
-    """
-    if contamination == 0:
-        return 0.0
-    rank = max(rank, 1)
-    odds = min(delta / (100 * rank), rank / horizon)
-    return math.log(odds) / math.log(contamination / (1 - contamination))
-
-
 def fit_arms(
-    features: Floats, reports: Reports, noise: Noise, votes: float, per_arm: bool, backend: str
+    features: Floats,
+    reports: Reports,
+    noise: Noise,
+    clients: Clients,
+    estimator: Estimator,
+    backend: str,
 ) -> Fit:
-    """Fit the reports: by the filter if `votes` is positive, otherwise by least squares."""
+    """Fit the reports that the estimator keeps."""
     n_arms, rank = features.shape
-    rows, counts = features[reports.arms], reports.counts
+    rows, counts, votes = features[reports.arms], reports.counts, estimator.votes
     by_pulls = {pulls: noise.deviation(pulls) for pulls in set(reports.pulls.tolist())}
     deviation = np.array([by_pulls[pulls] for pulls in reports.pulls.tolist()])
     unit = max(by_pulls.values(), default=1.0)
     weight = unit / deviation  # a weighted report has a standard deviation of at most `unit`
-    if per_arm and votes:
+    if votes:
         weight = _cap_leverage(rows, counts, weight, backend)
     weighted = rows * weight[:, None]
     basis = whiten(weighted * np.sqrt(counts)[:, None], backend)
     theta, kept, variance = np.zeros(rank), counts, np.ones(len(rows))
     if basis.shape[1]:
-        values = reports.values * np.repeat(weight, counts) if per_arm else reports.values
+        values = reports.values * np.repeat(weight, counts) if weight.max() > 1 else reports.values
         groups = Groups(weighted, values, reports.starts, basis, backend)
-        if votes and (per_arm or not noise.range_says_all()):
-            result = groups.filter(groups.robust_start(), unit)
-        else:
-            result = groups.least_squares()
-        if votes and noise.tails and not per_arm:
-            result = groups.refit_censored(result, *noise.tails)
+        result = estimator.sift(groups, unit)
         theta, kept = basis @ result.theta, result.kept
-        if votes:
-            variance *= min(max(result.scale / unit, 1), 1e100) ** 2
-        if per_arm:
-            variance *= (weight * deviation / unit) ** 2
-        else:  # the declared noise is only a bound: rare clicks vary far less than their range
-            observed = result.squares * min(result.scale / unit, 1e100) ** 2
-            blended = (observed + _PRIOR_REPORTS * variance) / (kept + _PRIOR_REPORTS)
-            # False reports that the filter lets through must widen the errors that they cause.
-            variance = blended if votes else np.minimum(variance, blended)
+        excess = min(result.scale / unit, _LARGEST_RATIO) ** 2
+        declared = variance * max(excess, 1) if votes else variance
+        variance = clients.variance(
+            declared, weight * deviation / unit, result.squares * excess, kept
+        )
+        if not votes:  # with a filter, the false reports that it lets through must widen errors
+            variance = np.minimum(variance, declared)
 
     scaled = weighted * np.sqrt(kept)[:, None]
     if (kept < counts).any():
@@ -106,13 +90,6 @@ def fit_arms(
     return Fit(estimate, features @ root, known, fragile, doubt, removed)
 
 
-def absolute_sums(left: Floats, right: Floats) -> Floats:
-    """Return `abs(left @ right).sum(axis=1)` without holding the whole product."""
-    step = max(1, _CHUNK_ENTRIES // max(right.shape[1], 1))
-    parts = [np.abs(left[at : at + step] @ right).sum(axis=1) for at in range(0, len(left), step)]
-    return np.concatenate([np.zeros(0), *parts])
-
-
 def _symmetric_root(factor: Floats) -> Floats:
     """Return the symmetric square root of `factor @ factor.T`."""
     values, vectors = np.linalg.eigh(factor @ factor.T)
@@ -121,7 +98,7 @@ def _symmetric_root(factor: Floats) -> Floats:
 
 def _cap_leverage(rows: Floats, counts: Integers, weight: Floats, backend: str) -> Floats:
     """Lower the weight of reports that are far more precise than any that could check them."""
-    for _ in range(20):
+    for _ in range(20 if weight.max(initial=1) > 1 else 0):
         weighted = rows * weight[:, None]
         white = weighted @ whiten(weighted * np.sqrt(counts)[:, None], backend)
         leverage = np.sum(white**2, axis=1)

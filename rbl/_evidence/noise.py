@@ -3,12 +3,17 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
+from rbl._base.arrays import Flags, Floats
 from rbl._estimators.privacy import Laplace, RandomizedResponse
 
 LARGEST_SCALE = 1e140
 LARGEST_REPORT = 1e150
 # The share of `delta` spent on the chance that any honest report is rejected as impossible.
 REJECTION_SHARE = 1e-3
+_SINGLE_PRECISION = 1e-6  # reports may have travelled as float32
+_NEGLIGIBLE = 1e-3  # the share of the range that such rounding may excuse
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,12 @@ class Noise:
         return max(min(limits), 1 / LARGEST_SCALE)
 
     @property
+    def unit(self) -> float:
+        """What the paper calls 1: the noise's scale, or half the range that privacy must hide."""
+        low, high = self.privacy.bounds if self.privacy else (0, 0)
+        return max(self.reward_deviation, (high - low) / 2)
+
+    @property
     def tails(self) -> tuple[float, float, float] | None:
         """Return where Laplace reports stop depending on the reward, and their mean overshoot.
 
@@ -72,8 +83,16 @@ class Noise:
         if span is None:
             return -LARGEST_REPORT, LARGEST_REPORT
         low, high = span
-        margin = 1e-6 * max(abs(low), abs(high))  # reports may have travelled as float32
+        margin = min(_SINGLE_PRECISION * max(abs(low), abs(high)), _NEGLIGIBLE * (high - low))
         if isinstance(self.privacy, Laplace):
             tail = math.log(2 * self.horizon / REJECTION_SHARE) - math.log(self.delta)
             margin += self.privacy.mean_scale(pulls) * tail
         return max(low - margin, -LARGEST_REPORT), min(high + margin, LARGEST_REPORT)
+
+    def admits(self, values: Floats, pulls: int) -> Flags:
+        """Flag the values that an honest client could have sent."""
+        low, high = self.possible(pulls)
+        inside = (values >= low) & (values <= high)
+        if isinstance(self.privacy, RandomizedResponse):
+            inside &= np.minimum(values - low, high - values) <= 2 * _NEGLIGIBLE * (high - low)
+        return inside

@@ -1,24 +1,83 @@
 """Robust arm elimination: the paper's Algorithm 1."""
 
-import math
-from collections.abc import Callable
+import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtri
 
 from rbl._base import checks
+from rbl._base.archive import Archive, Members
 from rbl._base.arrays import Flags, Floats, Integers
+from rbl._base.warnings import ConvergenceWarning
 from rbl._estimators.privacy import Laplace, RandomizedResponse
-from rbl._evidence import paper
-from rbl._evidence.certified import Certificate, certify
-from rbl._evidence.ledger import Ledger
-from rbl._policies import archive
-from rbl._policies.arguments import Settings
+from rbl._evidence.evidence import Evidence
+from rbl._policies.allocator import Allocator, Turn
+from rbl._policies.batch import Batch
+from rbl._policies.exploration import confirm, explore
 from rbl._policies.policy import Policy
+from rbl._policies.rules import RULES
+from rbl._policies.settings import Settings
 
 _NOBODY = -1
+
+
+class Elimination(Allocator):
+    """Explore the arms that `rule` has not dropped."""
+
+    spare_repeats = 2
+
+    def __init__(self, settings: Settings, rule: str, nu: float | None) -> None:
+        make = RULES[checks.choice("rule", rule, RULES)]
+        nu = None if nu is None else checks.number("nu", nu, above=0, at_most=1)
+        if nu is not None and settings.clients != "per_arm":
+            raise ValueError("nu applies only with clients='per_arm'")
+        self.arguments = {"rule": rule, "nu": nu}
+        self.rule = make(settings, nu)
+        self.needs_open_batch = self.rule.needs_open_batch
+        self._beaten_by: dict[int, int] = {}
+
+    def active(self, offered: Flags) -> Integers:
+        offered = offered.copy()
+        offered[list(self._beaten_by)] = False
+        return np.flatnonzero(offered)
+
+    def allocate(self, evidence: Evidence, active: Integers, turn: Turn) -> Integers:
+        best = evidence.fit().leader(active) if turn.last else None
+        arms = active if best is None else np.array([best])
+        # Arms that survive only on doubt need a few more reports, not a full share.
+        doubtful = self.rule.doubtful(evidence, arms)
+        counts = confirm(evidence, active if doubtful.any() else active[:0], turn.size // 2)
+        return counts + explore(evidence, arms[~doubtful], turn.size - counts.sum(), self.rule.nu)
+
+    def learn(self, evidence: Evidence, active: Integers, batch: Batch) -> None:
+        if len(active) > 1:
+            self._eliminate(evidence, active, active, batch)
+
+    def reconsider(self, evidence: Evidence, offered: Flags) -> None:
+        freed = sorted(arm for arm, winner in self._beaten_by.items() if not offered[winner])
+        for arm in freed:
+            del self._beaten_by[arm]
+        if arms := [arm for arm in freed if offered[arm]]:
+            self._eliminate(evidence, self.active(offered), np.array(arms), None)
+
+    def intervals(self, evidence: Evidence) -> tuple[Floats, Floats, str]:
+        return self.rule.intervals(evidence)
+
+    def state(self, n_arms: int) -> Members:
+        winners = [self._beaten_by.get(arm, _NOBODY) for arm in range(n_arms)]
+        return {"beaten_by": np.array(winners, dtype=np.int64)}
+
+    def restore(self, saved: Archive, n_arms: int) -> None:
+        winners = saved.array("beaten_by", np.int64, (n_arms,), _NOBODY, n_arms - 1).tolist()
+        self._beaten_by = {arm: winner for arm, winner in enumerate(winners) if winner != _NOBODY}
+
+    def _eliminate(
+        self, evidence: Evidence, active: Integers, arms: Integers, batch: Batch | None
+    ) -> None:
+        if verdict := self.rule.verdict(evidence, active, arms, batch):
+            leader, beaten = verdict
+            self._beaten_by |= dict.fromkeys(arms[beaten & (arms != leader)].tolist(), leader)
 
 
 class RobustElimination(Policy):
@@ -46,8 +105,8 @@ class RobustElimination(Policy):
         The mechanism that clients run. The policy only reads it to know the noise.
     clients : {"per_reward", "per_arm"}
         One report per pull (model M1), or one mean per arm and batch (M2).
-    estimator : {"filter", "least_squares"}
-        "least_squares" is the baseline that is not robust.
+    estimator : {"filter", "sampled", "least_squares"}
+        "sampled" is the paper's Algorithm 2. "least_squares" is the baseline that is not robust.
     rule : {"adaptive", "certified", "paper"}
         "adaptive" is a measured rule with no guarantee. "certified" keeps the best arm with
         probability `1 - delta`, under the assumptions in `docs/algorithms.md`, and eliminates far
@@ -58,7 +117,7 @@ class RobustElimination(Policy):
         With `clients="per_arm"`, the least design weight of a pulled arm, before the weights are
         scaled back to sum to one. The default is half of an equal share.
     rng : optional
-        Accepted as for `RobustThompson`. Elimination itself draws nothing.
+        Seeds `estimator="sampled"`. Elimination itself draws nothing.
     backend : {"compiled", "numpy"}, optional
 
     Examples
@@ -74,8 +133,6 @@ class RobustElimination(Policy):
     >>> policy.best_arm, policy.active.tolist()
     (1, [1])
     """
-
-    _SPARE_REPEATS = 2
 
     def __init__(
         self,
@@ -99,110 +156,7 @@ class RobustElimination(Policy):
             horizon, batches, contamination, noise_scale, bounds, privacy, clients, estimator,
             delta, backend,
         )  # fmt: skip
-        self._rule = checks.choice("rule", rule, ("adaptive", "certified", "paper"))
-        self._nu = None if nu is None else checks.number("nu", nu, above=0, at_most=1)
-        if nu is not None and clients != "per_arm":
-            raise ValueError("nu applies only with clients='per_arm'")
-        super().__init__(arms, settings, rng)
-        self._beaten_by = np.full(len(self._arms), _NOBODY)
-        self._recent = Ledger()  # the open batch alone, kept for the paper's rule
-
-    @property
-    def active(self) -> Integers:
-        """The row numbers of the arms that are neither eliminated nor retired."""
-        return np.flatnonzero((self._beaten_by == _NOBODY) & ~self._retired)
-
-    def retire(self, arms: ArrayLike) -> None:
-        super().retire(arms)
-        revived = (self._beaten_by != _NOBODY) & self._retired[self._beaten_by]
-        self._beaten_by[revived] = _NOBODY
-        if revived.any() and self._rule != "paper":
-            self._eliminate(np.flatnonzero(revived & ~self._retired))
-
-    def _allocate(self, size: int) -> Integers:
-        last = self._closed == len(self._sizes) - 1
-        best = self.best_arm if last else None
-        arms = self.active if best is None else np.array([best])
-        if self._rule == "adaptive" and (verdict := self._adaptive(arms, wary=False)):
-            # Arms that survive only on doubt need a few more reports, not a full share.
-            counts = self._confirm(size // 2) if verdict[1].any() else 0
-            return counts + self._explore(arms[~verdict[1]], size - int(np.sum(counts)), self._nu)
-        return self._explore(arms, size, self._nu)
-
-    def _ledgers_for(self, index: int) -> list[Ledger]:
-        recent = self._rule == "paper" and index == self._closed
-        return [self._ledger, self._recent] if recent else [self._ledger]
-
-    def _learn(self, informed: bool) -> None:
-        if informed and len(self.active) > 1:
-            self._eliminate(self.active)
-        self._recent = Ledger()
-
-    def _eliminate(self, arms: Integers) -> None:
-        rules: dict[str, Callable[[Integers], tuple[int, Flags] | None]]
-        rules = {"adaptive": self._adaptive, "certified": self._certified, "paper": self._paper}
-        if len(arms) and (verdict := rules[self._rule](arms)):
-            leader, beaten = verdict
-            self._beaten_by[arms[beaten & (arms != leader)]] = leader
-
-    def _adaptive(self, arms: Integers, wary: bool = True) -> tuple[int, Flags] | None:
-        fit, active = self._fit(), self.active
-        leader = fit.leader(active[~fit.fragile[active]] if wary else arms)
-        if leader is None:
-            return None
-        tests = max(self._features.shape[1], 1) * len(self._sizes)
-        z = -ndtri(self._settings.delta / max(tests, 2))
-        gaps, errors = fit.behind(leader, arms)
-        doubt = fit.doubt[arms] + fit.doubt[leader] if wary else 0
-        return leader, fit.known[arms] & (gaps > z * errors + doubt)
-
-    def _certified(self, arms: Integers) -> tuple[int, Flags]:
-        certificate, active = self._certificate(), self.active
-        leader = int(active[np.argmax(certificate.low[active])])
-        return leader, certificate.beaten(leader, arms)
-
-    def _paper(self, arms: Integers) -> tuple[int, Flags] | None:
-        reports = self._recent.reports()
-        fit = self._fit_of(reports)
-        leader = fit.leader(arms)
-        if leader is None:
-            return None
-        d, received = self._features.shape[1], int((reports.counts + reports.rejected).sum())
-        epsilon = self.privacy.epsilon if self.privacy else math.inf
-        levels = self._settings.contamination, epsilon, self._settings.delta
-        if self._per_arm:
-            gamma = paper.width_per_arm(d, received, int(reports.pulls.min()), *levels)
-        else:
-            gamma = paper.width_per_reward(d, received, *levels)
-        return leader, fit.known[arms] & (fit.behind(leader, arms)[0] > 2 * gamma)
-
-    def _certificate(self) -> Certificate:
-        return certify(
-            self._features,
-            self._ledger.reports(),
-            self._noise,
-            self._settings.contamination,
-            len(self._sizes),
-            self._per_arm,
-            self._settings.backend,
-        )
-
-    def _intervals(self) -> tuple[Floats, Floats, str]:
-        if self._rule != "certified":
-            return super()._intervals()
-        certificate = self._certificate()
-        coverage = (
-            f"With probability {100 * (1 - self._settings.delta):.6g}% all intervals hold at once, "
-            "whatever the false reports are, if contamination, the noise and linearity are as "
-            "declared."
-        )
-        return certificate.low, certificate.high, coverage
-
-    def _own_state(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        arrays = {"beaten_by": self._beaten_by} | archive.ledger_arrays("recent", self._recent)
-        return {"rule": self._rule, "nu": self._nu}, arrays
-
-    def _restore_own(self, saved: archive.Archive) -> None:
-        n_arms = len(self._arms)
-        self._beaten_by = saved.array("beaten_by", np.int64, (n_arms,), _NOBODY, n_arms - 1)
-        self._recent = saved.ledger("recent", n_arms)
+        allocator = Elimination(settings, rule, nu)
+        self._start(arms, settings, allocator, rng)
+        if gap := allocator.rule.uncovered():
+            warnings.warn(f"rule={rule!r} has no guarantee here: {gap}", ConvergenceWarning, 2)

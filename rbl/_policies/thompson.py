@@ -7,12 +7,34 @@ from numpy.typing import ArrayLike
 
 from rbl._base.arrays import Integers
 from rbl._estimators.privacy import Laplace, RandomizedResponse
+from rbl._evidence.evidence import Evidence
 from rbl._evidence.posterior import winners
-from rbl._policies.arguments import Settings
+from rbl._policies.allocator import Allocator, Turn
+from rbl._policies.exploration import confirm, explore
 from rbl._policies.policy import Policy
 from rbl._policies.schedule import apportion
+from rbl._policies.settings import Settings
 
 _MOST_DRAWS = 2048
+
+
+class Thompson(Allocator):
+    """Pull each arm as often as it is best under the posterior."""
+
+    def allocate(self, evidence: Evidence, active: Integers, turn: Turn) -> Integers:
+        fit = evidence.fit()
+        leader = fit.leader(active)
+        if leader is None or turn.index == 0:
+            return explore(evidence, active, turn.size)
+        # The posterior says nothing of unseen arms, and would never revisit one that a few false
+        # reports have condemned.
+        counts = confirm(evidence, active[:0] if turn.last else active, turn.size)
+        if left := turn.size - int(counts.sum()):
+            draws = min(left, _MOST_DRAWS, evidence.clients.most_shares(left, evidence.rank))
+            best = winners(fit, active[fit.known[active]], leader, draws, turn.rng)
+            arms, wins = np.unique(best, return_counts=True)
+            counts[arms] += apportion(wins, left)
+        return counts
 
 
 class RobustThompson(Policy):
@@ -37,8 +59,6 @@ class RobustThompson(Policy):
     2
     """
 
-    _SPARE_REPEATS = 0
-
     def __init__(
         self,
         arms: ArrayLike,
@@ -59,27 +79,4 @@ class RobustThompson(Policy):
             horizon, batches, contamination, noise_scale, bounds, privacy, clients, estimator,
             delta, backend,
         )  # fmt: skip
-        super().__init__(arms, settings, rng)
-
-    def _allocate(self, size: int) -> Integers:
-        fit, active = self._fit(), self.active
-        leader = fit.leader(active)
-        if leader is None or not self._batches:
-            return self._explore(active, size)
-        # The posterior says nothing of unseen arms, and would never revisit one that a few false
-        # reports have condemned.
-        last = self._closed == len(self._sizes) - 1
-        counts = np.zeros(len(self._arms), dtype=np.int64) if last else self._confirm(size)
-        if left := size - int(counts.sum()):
-            best = winners(fit, active[fit.known[active]], leader, self._draws(left), self._rng)
-            arms, wins = np.unique(best, return_counts=True)
-            counts[arms] += apportion(wins, left)
-        return counts
-
-    def _draws(self, size: int) -> int:
-        draws = _MOST_DRAWS
-        if self._per_arm and self.privacy:
-            # A private mean of few rewards is mostly privacy noise, so shares are few and large.
-            worthwhile = self.privacy.variance / self._noise.reward_deviation**2
-            draws = min(draws, max(int(size / max(worthwhile, 1)), 2 * self._features.shape[1], 8))
-        return min(size, draws)
+        self._start(arms, settings, Thompson(), rng)

@@ -1,12 +1,14 @@
 """The certified rule keeps its promise where the adaptive one does not, and still eliminates."""
 
+import warnings
+
 import numpy as np
 import pytest
 from playing import play, sphere
 
 import rbl
 from rbl._evidence.certified import _catoni_upper
-from rbl.simulation import BinaryEnvironment, LinearEnvironment
+from rbl.simulation import Attack, BinaryEnvironment, LinearEnvironment, run
 
 MODELS = [
     {},
@@ -21,6 +23,10 @@ def covered(policy, environment):
     return np.all((summary.low <= environment.means) & (environment.means <= summary.high))
 
 
+def widths(policy):
+    return policy.summary().high - policy.summary().low
+
+
 @pytest.mark.parametrize("attack", [None, "huge", "flip", "stealth"])
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.filterwarnings("ignore::rbl.ConvergenceWarning")
@@ -30,6 +36,8 @@ def test_the_best_arm_survives_and_the_intervals_hold(attack, model):
             rbl.RobustElimination, seed, attack, rule="certified", **model
         )
         assert environment.best_arm in policy.active and covered(policy, environment)
+        # No wider than a few times the range of the rewards, or it would cover trivially.
+        assert np.median(widths(policy)) < (6 if "clients" not in model else 60)
 
 
 def test_the_stealthy_attack_beats_only_the_adaptive_rule():
@@ -58,6 +66,7 @@ def test_large_gaps_are_eliminated(backend, attack):
     assert np.max(environment.means.max() - environment.means[policy.active]) < 0.4
 
 
+@pytest.mark.filterwarnings("ignore:.*no guarantee")
 def test_per_arm_reports_eliminate_given_enough_batches():
     environment = LinearEnvironment(np.eye(3), [0, 1, 0.2], noise=0.3)
     options = {"environment": environment, "clients": "per_arm", "batches": 25, "horizon": 10**5}
@@ -79,11 +88,59 @@ def test_without_corruption_the_width_falls_as_the_root_of_n():
     summaries = [
         play(rbl.RobustElimination, 0, horizon=n, **options)[0].summary() for n in (10**3, 10**5)
     ]
-    widths = [np.mean(summary.high - summary.low) for summary in summaries]
-    assert 8 < widths[0] / widths[1] < 13
+    few, many = (np.mean(summary.high - summary.low) for summary in summaries)
+    assert 8 < few / many < 13
 
 
 def test_catoni_root_by_hand():
     # With all values at 0, n psi(mean) = level; psi(1/2) = -log(5/8).
     assert _catoni_upper(np.zeros(10), 2.0, -10 * np.log(5 / 8)) == pytest.approx(1, abs=1e-4)
     assert _catoni_upper(np.zeros(10), 2.0, 10 * np.log(2)) == np.inf
+
+
+@pytest.mark.parametrize("clients", ["per_reward", "per_arm"])
+@pytest.mark.parametrize("offset", [0, 1e6])
+def test_exact_rewards_give_tight_intervals(clients, offset):
+    environment = LinearEnvironment(np.eye(3), offset + np.array([0, 1, 0.3]), noise=1e-200)
+    options = {"clients": clients, "batches": 20, "contamination": 0, "rule": "certified"}
+    policy = play(rbl.RobustElimination, 0, environment=environment, noise_scale=0, **options)[0]
+    assert covered(policy, environment) and widths(policy).max() < 1e-4
+    assert policy.active.tolist() == [1]
+
+
+@pytest.mark.parametrize("estimator", ["filter", "sampled", "least_squares"])
+@pytest.mark.parametrize("clients", ["per_reward", "per_arm"])
+@pytest.mark.parametrize("declared", ["bounds", "noise_scale", "Laplace", "RandomizedResponse"])
+@pytest.mark.parametrize("stage", ["before", "after"])
+def test_every_combination_keeps_the_guarantee_or_warns(estimator, clients, declared, stage):
+    if (clients, declared) == ("per_arm", "RandomizedResponse"):
+        return pytest.skip("this pair is refused")
+    options = {"bounds": {"bounds": (0, 1)}, "noise_scale": {"noise_scale": 0.5}}.get(declared)
+    options = options or {"privacy": getattr(rbl, declared)(4, (0, 1))}
+    environment = BinaryEnvironment(np.eye(2), [0.6, 0.4])
+    with warnings.catch_warnings(record=True) as told:
+        warnings.simplefilter("always")
+        policy = rbl.RobustElimination(
+            np.eye(2), 20_000, batches=25, rule="certified", estimator=estimator, clients=clients,
+            rng=0, **options,
+        )  # fmt: skip
+        unclipped = clients == "per_arm" and "privacy" not in options
+        assert ["no guarantee" in str(each.message) for each in told] == [True] * unclipped
+        attack = Attack(lambda seen: np.where(seen.arms == 0, -2.5, 3.5), stage=stage)
+        run(policy, environment, attack=attack, rng=0)
+    if not (unclipped and stage == "before"):
+        assert 0 in policy.active and covered(policy, environment)
+        assert np.isfinite(widths(policy)).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"rule": "paper", "estimator": "least_squares"}, "assume a filter"),
+        ({"rule": "certified", "privacy": rbl.Laplace(1, (0, 0.5))}, "clipped rewards"),
+    ],
+)
+def test_other_voided_guarantees_warn(options, words):
+    with pytest.warns(rbl.ConvergenceWarning, match=words) as caught:
+        rbl.RobustElimination(np.eye(2), 100, bounds=(0, 1), **options)
+    assert caught[0].filename == __file__

@@ -1,10 +1,13 @@
 """Saving and loading."""
 
 import copy
+import io
 import json
 import os
 import pickle
+import shutil
 import signal
+import stat
 import subprocess
 import sys
 import zipfile
@@ -24,6 +27,7 @@ KINDS = [
     (rbl.RobustElimination, {"rule": "paper", "contamination": 0, "bounds": (-3, 3)}),
     (rbl.RobustElimination, {"rule": "certified", "privacy": rbl.RandomizedResponse(1, (-2, 2))}),
     (rbl.RobustElimination, {"clients": "per_arm", "nu": 0.1, "estimator": "least_squares"}),
+    (rbl.RobustElimination, {"estimator": "sampled"}),
     (rbl.RobustThompson, {"backend": "numpy"}),
     (rbl.RobustThompson, {"clients": "per_arm", "privacy": rbl.Laplace(2, (-2, 2))}),
 ]
@@ -32,6 +36,15 @@ KINDS = [
 def reloaded(policy, folder):
     policy.save(folder / "run.rbl")
     return rbl.load(folder / "run.rbl")
+
+
+def rewrite(path, member, change, compression=zipfile.ZIP_STORED):
+    with zipfile.ZipFile(path) as bundle:
+        members = {name: bundle.read(name) for name in bundle.namelist()}
+    members[member] = change(members.get(member))
+    with zipfile.ZipFile(path, "w", compression) as bundle:
+        for name, content in members.items():
+            bundle.writestr(name, content)
 
 
 @pytest.fixture
@@ -131,12 +144,7 @@ def test_a_flipped_byte_is_an_error_or_harmless(saved):
     ],
 )
 def test_an_edited_header_is_refused(saved, change, words):
-    with zipfile.ZipFile(saved) as bundle:
-        members = {name: bundle.read(name) for name in bundle.namelist()}
-    members["header.json"] = json.dumps(json.loads(members["header.json"]) | change)
-    with zipfile.ZipFile(saved, "w") as bundle:
-        for name, content in members.items():
-            bundle.writestr(name, content)
+    rewrite(saved, "header.json", lambda old: json.dumps(json.loads(old) | change))
     with pytest.raises(ValueError, match=words):
         rbl.load(saved)
 
@@ -185,3 +193,68 @@ def test_saving_keeps_links_and_permissions(saved):
     assert 0 not in rbl.load(saved).active
     with pytest.raises(FileNotFoundError, match="nowhere/x'"):
         policy.save(saved.parent / "nowhere" / "x")
+
+
+def test_a_new_file_is_private_and_an_old_one_keeps_its_group(saved):
+    assert stat.S_IMODE(saved.stat().st_mode) == 0o600
+    groups = {54321} if os.geteuid() == 0 else set(os.getgroups()) - {saved.stat().st_gid}
+    if not groups:
+        pytest.skip("this user has one group")
+    os.chown(saved, -1, min(groups))
+    saved.chmod(0o640)
+    rbl.load(saved).save(saved)
+    assert (saved.stat().st_gid, stat.S_IMODE(saved.stat().st_mode)) == (min(groups), 0o640)
+
+
+def test_a_pipe_is_neither_replaced_nor_waited_on(saved):
+    pipe = saved.with_name("pipe")
+    os.mkfifo(pipe)
+    for call in (rbl.load(saved).save, rbl.load):
+        with pytest.raises(OSError, match="regular file"):
+            call(pipe)
+    assert pipe.is_fifo()
+
+
+def test_a_file_that_would_unpack_past_the_limit_is_refused(saved):
+    rewrite(saved, "unused.npy", lambda _: bytes(17 << 20), zipfile.ZIP_DEFLATED)
+    with pytest.raises(ValueError, match="limit is its own size plus 16 MiB"):
+        rbl.load(saved)
+
+
+def test_an_array_that_claims_a_huge_shape_is_damage(saved):
+    claim = io.BytesIO()
+    layout = {"descr": "<f8", "fortran_order": False, "shape": (8, 10**12)}
+    np.lib.format.write_array_header_1_0(claim, layout)
+    rewrite(saved, "arms.npy", lambda _: claim.getvalue())
+    with pytest.raises(ValueError, match="damaged: arms is not as long"):
+        rbl.load(saved)
+
+
+def test_running_out_of_memory_is_not_called_damage(saved, monkeypatch):
+    def exhausted(*args, **kwargs):
+        raise MemoryError
+
+    monkeypatch.setattr(np.lib.format, "read_array", exhausted)
+    with pytest.raises(MemoryError):
+        rbl.load(saved)
+
+
+def test_impossible_counts_are_refused(tmp_path):
+    def inflate(old):
+        groups, new = np.load(io.BytesIO(old)), io.BytesIO()
+        groups[0, 3] = 10**9
+        np.save(new, groups)
+        return new.getvalue()
+
+    path = shutil.copy(DATA / "format1_thompson.rbl", tmp_path)
+    rewrite(path, "pooled_groups.npy", inflate)
+    with pytest.raises(ValueError, match="contradict"):
+        rbl.load(path)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_single_precision_arms_of_low_rank_resume_exactly(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    arms = rng.normal(size=(40, 3)).astype("f4") @ rng.normal(size=(3, 30)).astype("f4")
+    policy = rbl.RobustThompson(arms, 5000, noise_scale=1, rng=seed)
+    assert finish(reloaded(policy, tmp_path), arms[:, 0]) == finish(policy, arms[:, 0])

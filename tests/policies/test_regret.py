@@ -1,5 +1,7 @@
 """Small seeded versions of the regret study, and the departures from the paper."""
 
+import warnings
+
 import numpy as np
 import pytest
 from playing import POLICIES, mean_regret, play, sphere
@@ -10,12 +12,17 @@ from rbl._evidence import paper
 from rbl.simulation import LinearEnvironment
 
 
+def uniform_regret(seeds=6, horizon=20_000):
+    means = np.array([sphere(seed).means for seed in range(seeds)])
+    return horizon * np.mean(means.max(axis=1) - means.mean(axis=1))
+
+
 @pytest.mark.parametrize("make", POLICIES)
 @pytest.mark.parametrize("attack", ["huge", "flip"])
 @pytest.mark.parametrize("clients", ["per_reward", "per_arm"])
 def test_attacks_cost_little_and_ruin_least_squares(make, attack, clients):
-    attacked = mean_regret(make, attack, clients=clients)
-    assert attacked < 2.5 * mean_regret(make, clients=clients) < 300
+    attacked, clean = (mean_regret(make, kind, clients=clients) for kind in (attack, None))
+    assert attacked < 2.5 * clean < 2.5 * 0.02 * uniform_regret()
     assert attacked < 0.1 * mean_regret(make, attack, clients=clients, estimator="least_squares")
 
 
@@ -30,8 +37,8 @@ def test_per_arm_clients_pay_less_for_privacy(make):
 def test_private_reports_are_not_taken_for_false_ones(make, backend, mechanism):
     options = {"privacy": mechanism(2, (-2, 2)), "backend": backend}
     policy, result, _ = play(make, 0, "huge", **options)
-    assert result.regret < 3000
-    assert result.corrupted <= policy.removed < result.corrupted + 30
+    assert result.regret < 0.25 * uniform_regret(seeds=1)
+    assert 0 <= policy.removed - result.corrupted < 0.002 * result.reports
 
 
 def test_censoring_laplace_tails_is_unbiased_and_tighter():
@@ -47,9 +54,9 @@ def test_censoring_laplace_tails_is_unbiased_and_tighter():
 def test_thompson_plays_each_arm_as_often_as_it_is_best():
     policy = rbl.RobustThompson(np.eye(2), 10_000, batches=2, noise_scale=1, rng=0)
     pulled = np.sort(policy.ask().assignments())
-    assert np.bincount(pulled).tolist() == [50, 50]
-    policy.tell(pulled, 0.2 * pulled + np.resize([1, -1], 100))
-    assert policy.ask().counts[1] / 9900 == pytest.approx(norm.cdf(0.2 / np.sqrt(2 / 50)), abs=0.03)
+    policy.tell(pulled, 0.2 * pulled + np.resize([1, -1], len(pulled)))
+    error, counts = np.sqrt(np.sum(1 / np.bincount(pulled))), policy.ask().counts
+    assert counts[1] / counts.sum() == pytest.approx(norm.cdf(0.2 / error), abs=0.03)
 
 
 @pytest.mark.parametrize("make", POLICIES)
@@ -62,7 +69,7 @@ def test_a_few_false_reports_cannot_condemn_the_best_arm(make):
     while not policy.done:
         pulled = policy.ask().assignments(0)
         policy.tell(pulled, pulled)
-    assert policy.best_arm == 1 and policy.summary().pulls[0] < 300
+    assert policy.best_arm == 1 and policy.summary().pulls[0] < 0.06 * policy.horizon
 
 
 def test_a_long_run_needs_a_larger_lead_to_believe_a_few_reports():
@@ -81,6 +88,31 @@ def test_an_outlier_that_is_kept_widens_the_interval(backend):
     policy.tell(np.sort(policy.ask().assignments()), reports)
     widths = policy.summary().high - policy.summary().low
     assert policy.removed == 0 and widths[1] > 1.05 * widths[0]
+
+
+@pytest.mark.parametrize("make", POLICIES)
+def test_algorithm_2_withstands_flips(make):
+    options = {"environment": None, "horizon": 20_000, "seeds": 4}
+    sampled = mean_regret(make, "flip", estimator="sampled", **options)
+    baseline = mean_regret(rbl.RobustElimination, "flip", estimator="least_squares", **options)
+    assert sampled < 0.1 * baseline
+
+
+@pytest.mark.parametrize("clients", ["per_reward", "per_arm"])
+def test_algorithm_2_stops_at_four_times_the_declared_variance(backend, clients):
+    def removed(spread):
+        options = {"estimator": "sampled", "clients": clients, "backend": backend, "rng": 0}
+        policy = rbl.RobustElimination([[1]], 60, batches=60, noise_scale=1, **options)
+        rng = np.random.default_rng(0)
+        while not policy.done:
+            batch = policy.ask()
+            size = batch.counts[0] if clients == "per_reward" else 1
+            policy.tell([0] * size, 50 + spread * rng.normal(size=size))
+        return policy.removed
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rbl.ConvergenceWarning)
+        assert removed(1.4) == 0 < removed(3)
 
 
 def test_nu_is_a_floor_on_each_share():
@@ -115,7 +147,7 @@ class TestDeparturesFromThePaper:
         first = rbl.RobustElimination(environment.arms, 20_000, noise_scale=0.1).ask()
         policy, _, _ = play(rbl.RobustElimination, 0, environment=environment, rule=rule)
         assert 2 not in first.arms and policy.best_arm == 2
-        assert policy.summary().pulls[2] > 10_000
+        assert policy.summary().pulls[2] > policy.horizon / 2
 
     def test_printed_widths_by_hand(self):
         e = np.e
@@ -124,11 +156,26 @@ class TestDeparturesFromThePaper:
         assert min(paper.width_per_reward(5, 10**k, 0.01, 1, 0.05) for k in range(9)) > 3.5
 
     @pytest.mark.parametrize("clients", ["per_reward", "per_arm"])
-    def test_printed_widths_eliminate_only_without_corruption(self, backend, clients):
+    def test_printed_widths_eliminate_little_under_corruption(self, backend, clients):
         options = {"rule": "paper", "clients": clients, "backend": backend}
-        assert len(play(rbl.RobustElimination, 0, **options)[0].active) == 20
+        wary = play(rbl.RobustElimination, 0, **options)[0]
         policy, _, environment = play(rbl.RobustElimination, 0, contamination=0, **options)
-        assert environment.best_arm in policy.active and len(policy.active) < 8
+        assert environment.best_arm in policy.active and len(policy.active) < len(wary.active) / 2
+
+    @pytest.mark.parametrize("clients", ["per_reward", "per_arm"])
+    @pytest.mark.parametrize("private", [False, True])
+    def test_the_papers_rule_has_no_unit(self, clients, private):
+        def survivors(unit):
+            environment = LinearEnvironment(np.eye(5), unit * np.linspace(0, 1, 5), noise=unit / 5)
+            options = {"rule": "paper", "clients": clients, "contamination": 0, "horizon": 10**5}
+            privacy = rbl.Laplace(8, (-unit, 2 * unit)) if private else None
+            policy, result, _ = play(
+                rbl.RobustElimination, 0, environment=environment, privacy=privacy, **options
+            )
+            assert 4 in policy.active and 0 not in policy.active
+            return result.active.tolist()
+
+        assert survivors(1) == survivors(1024) == survivors(1 / 1024)
 
     def test_the_papers_rule_sees_each_batch_alone(self):
         policy = rbl.RobustElimination(

@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
+from rbl._base.archive import Archive, Members
 from rbl._base.arrays import Floats, Integers
 
 
@@ -28,7 +30,7 @@ class Reports:
             yield arm, pulls, values, int(self.rejected[g])
 
 
-class Ledger:
+class ReportStore:
     """Collects reports. What it returns does not depend on the order in which they came."""
 
     def __init__(self) -> None:
@@ -52,3 +54,20 @@ class Ledger:
         arms, pulls = np.array(keys, dtype=np.int64).reshape(-1, 2).T
         rejected = np.array([self._rejected[key] for key in keys], dtype=np.int64)
         return Reports(arms, pulls, starts, values, rejected)
+
+    def state(self, name: str) -> Members:
+        reports = self.reports()
+        groups = np.column_stack([reports.arms, reports.pulls, reports.counts, reports.rejected])
+        return {f"{name}_groups": groups, f"{name}_values": reports.values}
+
+    @classmethod
+    def restore(cls, saved: Archive, name: str, n_arms: int) -> Self:
+        groups = saved.array(f"{name}_groups", np.int64, (None, 4), 0, 2**53)
+        values = saved.array(f"{name}_values", np.float64, (groups[:, 2].sum(),), -1e150, 1e150)
+        store, start = cls(), 0
+        for arm, pulls, count, rejected in groups.tolist():
+            if arm >= n_arms or pulls < 1 or count + rejected < 1:
+                raise ValueError(f"{name}_groups is out of range")
+            store.add(arm, pulls, values[start : start + count], rejected)
+            start += count
+        return store
