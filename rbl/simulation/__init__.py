@@ -2,9 +2,10 @@
 
 from rbl.simulation._attacks import Attack, Interception
 from rbl.simulation._environments import BinaryEnvironment, Environment, LinearEnvironment
+from rbl.simulation._outcome import Outcome
 from rbl.simulation._replay import ReplayEnvironment
 from rbl.simulation._runner import Run, run
-from rbl.simulation._study import Outcome, Study, compare
+from rbl.simulation._study import Study, compare
 from rbl.simulation._uniform import Uniform
 
 __all__ = [

@@ -7,9 +7,9 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rbl._base import arrays, checks
-from rbl._base.arrays import Floats, Integers
+from rbl import checks
 from rbl.simulation._environments import Environment
+from rbl.simulation._types import Floats, Integers
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -84,8 +84,9 @@ def forge(attack: Attack, seen: Interception) -> Floats:
     result = forger(seen)
     if result is None:
         raise TypeError("the attack must return the false values, got None")
-    values = arrays.real("the attack's result", result)
-    if values.shape not in ((), seen.values.shape):
+    single = np.isscalar(result) or getattr(result, "shape", None) == ()
+    values = checks.array("the attack's result", [result] if single else result, ndim=1)
+    if not single and values.shape != seen.values.shape:
         raise ValueError(f"the attack returned shape {values.shape} for {len(seen.values)} values")
     return values
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from rbl._base import arrays, checks
-from rbl._base.arrays import Floats, Integers
+from rbl import checks
 from rbl.simulation._attacks import Attack, Interception, forge
 from rbl.simulation._environments import Environment
+from rbl.simulation._types import Floats, Integers
 
 CHUNK = 1 << 16
 
@@ -73,7 +73,7 @@ class Clients:
         return self._privacy.privatize_mean(np.broadcast_to(total / count, count), rng=self._rng)
 
     def _rewards(self, pulled: Integers) -> Floats:
-        rewards = arrays.vector("draw's result", self._environment.draw(pulled, self._rng))
+        rewards = checks.array("draw's result", self._environment.draw(pulled, self._rng), ndim=1)
         if len(rewards) != len(pulled):
             raise ValueError(f"draw returned {len(rewards)} rewards for {len(pulled)} pulls")
         return self._corrupt("before", pulled, rewards, np.broadcast_to(1, len(pulled)))

@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rbl._base import arrays, checks, resources
-from rbl._base.arrays import Floats, Integers
+from rbl import checks
+from rbl.simulation._types import Floats, Integers
 
 # Rewards are squared and attacks scale them up, so they must stay far from overflow.
 LARGEST_REWARD = 1e100
@@ -113,7 +113,7 @@ class LinearEnvironment(Environment):
         """
         n_arms = checks.integer("n_arms", n_arms, at_least=1)
         dimension = checks.integer("dimension", dimension, at_least=1)
-        resources.require_memory(
+        checks.require_memory(
             f"an environment of {n_arms:,} arms in {dimension:,} dimensions",
             n_arms * (24 * dimension + 100),
         )
@@ -159,16 +159,17 @@ class BinaryEnvironment(Environment):
 
 
 def _features(arms: ArrayLike) -> Floats:
-    features = np.array(arrays.matrix("arms", arms), np.float64, order="C")
-    arrays.require_finite("arms", features)
-    return arrays.frozen(features)
+    features = checks.array("arms", arms, ndim=2)
+    if (rows := np.flatnonzero(~np.isfinite(features).all(axis=1))).size:
+        raise ValueError(f"arms must be finite and not missing, but row {rows[0]} is not")
+    return features
 
 
 def _moderate(name: str, values: ArrayLike) -> Floats:
-    vector = arrays.vector(name, values)
+    vector = checks.array(name, values, ndim=1)
     if not (abs(vector) <= LARGEST_REWARD).all():
         raise ValueError(f"{name} must be finite and at most {LARGEST_REWARD:g} in size")
-    return arrays.frozen(vector.copy())
+    return vector
 
 
 def _per_arm(name: str, values: ArrayLike, count: int) -> Floats:

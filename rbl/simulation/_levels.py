@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rbl._base.arrays import Floats
-from rbl._base.printable import quoted
+from rbl.simulation._cells import quoted
+from rbl.simulation._types import Floats
 
 MAX_ARMS = 10_000
 MAX_LEVELS = 200

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Mapping
 
-from rbl._base.printable import quoted
+from rbl.simulation._cells import quoted
 
 _BLANK = {"", "na", "n/a", "#n/a", "nan", "null"}
 _WORDS = {"true": 1.0, "false": 0.0}

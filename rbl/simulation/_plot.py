@@ -3,9 +3,11 @@
 import os
 import textwrap
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from rbl._base.printable import printable
+from rbl.checks import printable
+from rbl.simulation._outcome import Outcome
+from rbl.simulation._types import Integers
 
 try:
     import matplotlib
@@ -14,37 +16,36 @@ try:
 except ImportError as error:
     raise ImportError("plots need matplotlib: install it, or rbl's 'plot' extra") from error
 
-if TYPE_CHECKING:
-    from rbl.simulation._study import Study
-
 # Okabe and Ito's palette. The dashes tell apart curves that coincide.
 _COLOURS = ("#0072B2", "#009E73", "#D55E00", "#222222", "#CC79A7", "#E69F00", "#56B4E9")
 _DASHES = ("-", "--", "-.", ":")
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
-def draw(study: "Study", path: str | os.PathLike[str] | None, title: str) -> Figure:
+def draw(
+    outcomes: dict[str, Outcome], pulls: Integers, path: str | os.PathLike[str] | None, title: str
+) -> Figure:
     """Return a figure of regret and surviving arms, saved to `path` if there is one."""
     figure = Figure(figsize=(10, 4.4), dpi=110, layout="constrained")
     regret, arms = figure.subplots(1, 2, sharex=True)
     lines = []
-    for outcome, colour, dash in zip(study.outcomes.values(), cycle(_COLOURS), cycle(_DASHES)):
-        lines += regret.plot(study.pulls, outcome.curve, dash, color=colour)
-        regret.fill_between(study.pulls, outcome.low, outcome.high, color=colour, alpha=0.15, lw=0)
-        arms.plot(study.pulls, outcome.active, dash, color=colour, drawstyle="steps-post")
+    for outcome, colour, dash in zip(outcomes.values(), cycle(_COLOURS), cycle(_DASHES)):
+        lines += regret.plot(pulls, outcome.curve, dash, color=colour)
+        regret.fill_between(pulls, outcome.low, outcome.high, color=colour, alpha=0.15, lw=0)
+        arms.plot(pulls, outcome.active, dash, color=colour, drawstyle="steps-post")
 
-    shown = [o.curve[o.curve > 0] for o in study.outcomes.values() if o.regret > 0]
+    shown = [o.curve[o.curve > 0] for o in outcomes.values() if o.regret > 0]
     if shown:
         regret.set_yscale("log")
         # An interval that reaches zero must not stretch the axis.
         regret.set_ylim(bottom=min(curve[0] for curve in shown) / 2)
-    seeds = len(study.seeds)
+    seeds = len(outcome.runs)
     regret.set_ylabel(f"regret (mean of {seeds} seeds, 95% interval)" if seeds > 1 else "regret")
     arms.set_ylabel("surviving arms")
-    arms.set_ylim(0, 1.05 * max(outcome.active.max() for outcome in study.outcomes.values()))
+    arms.set_ylim(0, 1.05 * max(outcome.active.max() for outcome in outcomes.values()))
     arms.yaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     for axes in (regret, arms):
-        axes.set(xscale="log", xlabel="pulls", xlim=(1, max(10, study.pulls[-1])))
+        axes.set(xscale="log", xlabel="pulls", xlim=(1, max(10, pulls[-1])))
         axes.xaxis.set_minor_formatter(NullFormatter())
         axes.grid(alpha=0.25)
         axes.spines[["top", "right"]].set_visible(False)
@@ -53,7 +54,7 @@ def draw(study: "Study", path: str | os.PathLike[str] | None, title: str) -> Fig
     legend = figure.legend(
         lines, ["name"] * len(lines), loc="outside lower center", ncols=4, frameon=False
     )
-    for text, name in zip(legend.get_texts(), study.outcomes, strict=True):
+    for text, name in zip(legend.get_texts(), outcomes, strict=True):
         text.set(text=printable(str(name), 32), **_PLAIN)
     if title:
         figure.suptitle(textwrap.fill(printable(title, 330), 110), fontsize="medium", **_PLAIN)

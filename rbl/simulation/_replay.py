@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import rbl
-from rbl._base import arrays
-from rbl._base.arrays import Floats, Integers
-from rbl._base.printable import quoted
+from rbl import checks
+from rbl.simulation._cells import quoted
 from rbl.simulation._environments import LARGEST_REWARD, Environment
 from rbl.simulation._levels import Combinations
 from rbl.simulation._table import read_table
+from rbl.simulation._types import Floats, Integers
 
 _DECIMAL = re.compile(r"[+-]?\d+([.,]\d*)?")
 
@@ -60,7 +60,7 @@ class ReplayEnvironment(Environment):
     """
 
     def __init__(self, factors: Mapping[str, Iterable[Any]], rewards: ArrayLike) -> None:
-        values = arrays.vector("rewards", rewards)
+        values = checks.array("rewards", rewards, ndim=1)
         names, columns = _columns(factors, len(values))
         present = ~np.isnan(values)
         values = values[present]
@@ -71,7 +71,8 @@ class ReplayEnvironment(Environment):
 
         self.factors = names
         self.levels = combinations.levels
-        self.answers = arrays.frozen(np.bincount(arm))
+        self.answers = np.bincount(arm)
+        self.answers.flags.writeable = False
         self.blank_rewards = len(present) - len(values)
         self._rewards = values[np.argsort(arm, kind="stable")]
         self._starts = np.cumsum(self.answers) - self.answers

@@ -7,11 +7,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from rbl._base import checks
-from rbl._base.arrays import Floats, Integers
+from rbl import checks
 from rbl.simulation._attacks import Attack
 from rbl.simulation._clients import Clients
 from rbl.simulation._environments import Environment
+from rbl.simulation._types import Floats, Integers
 
 
 class AskTell(Protocol):

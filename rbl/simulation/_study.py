@@ -8,59 +8,22 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rbl._base import checks, resources
-from rbl._base.arrays import Floats, Integers
+from rbl import checks
 from rbl.simulation._attacks import Attack
 from rbl.simulation._environments import Environment
+from rbl.simulation._outcome import Outcome, summarize
 from rbl.simulation._progress import Progress
 from rbl.simulation._runner import AskTell, Run, play
+from rbl.simulation._types import Integers
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_CONFIDENCE = 0.95
 _GRID_POINTS = 100
 _BYTES_PER_RUN = 8000
 
 _Source = Environment | Callable[..., Environment]
 _Task = tuple[Callable[..., AskTell], _Source, int, Attack | None, int]
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Outcome:
-    """One policy's results in a study.
-
-    Attributes
-    ----------
-    runs : tuple of Run
-        One per seed.
-    curve : ndarray
-        The mean regret after each of the study's `pulls`. Regret accrues evenly within a batch.
-    low, high : ndarray
-        A pointwise 95% Student t interval for `curve`, cut off at zero. NaN with one seed.
-    active : ndarray
-        The mean number of arms in play after each of the study's `pulls`.
-    """
-
-    runs: tuple[Run, ...]
-    curve: Floats
-    low: Floats
-    high: Floats
-    active: Floats
-
-    @property
-    def regret(self) -> float:
-        """The mean regret at the horizon."""
-        return float(self.curve[-1])
-
-    @property
-    def interval(self) -> tuple[float, float]:
-        """The 95% interval for `regret`."""
-        return float(self.low[-1]), float(self.high[-1])
-
-    def __repr__(self) -> str:
-        low, high = self.interval
-        return f"Outcome(regret={self.regret:.6g}, interval=({low:.6g}, {high:.6g}))"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -92,7 +55,7 @@ class Study:
         """
         from rbl.simulation._plot import draw
 
-        return draw(self, path, title)
+        return draw(self.outcomes, self.pulls, path, title)
 
     def __repr__(self) -> str:
         regrets = ", ".join(f"{name!r}: {o.regret:.6g}" for name, o in self.outcomes.items())
@@ -165,7 +128,7 @@ def compare(
     # Even steps serve a linear axis, and geometric steps a logarithmic one.
     steps = [spacing(1, horizon, _GRID_POINTS) for spacing in (np.linspace, np.geomspace)]
     grid = np.unique(np.concatenate(steps).round().astype(np.int64))
-    outcomes = {name: _summarize(runs[i :: len(policies)], grid) for i, name in enumerate(policies)}
+    outcomes = {name: summarize(runs[i :: len(policies)], grid) for i, name in enumerate(policies)}
     return Study(outcomes, grid, chosen)
 
 
@@ -174,7 +137,7 @@ def _seeds(seeds: int | Iterable[int], n_policies: int) -> tuple[int, ...]:
         seeds = range(checks.integer("seeds", seeds, at_least=1))
     if isinstance(seeds, range):
         count = len(seeds)
-        resources.require_memory(f"a study of {count:,} seeds", count * n_policies * _BYTES_PER_RUN)
+        checks.require_memory(f"a study of {count:,} seeds", count * n_policies * _BYTES_PER_RUN)
     chosen = tuple(checks.integer("each seed", seed, at_most=2**128) for seed in seeds)
     if not chosen or len(set(chosen)) < len(chosen):
         raise ValueError("seeds must hold at least one seed, and none twice")
@@ -213,17 +176,3 @@ def _farm_out(executor: Executor, tasks: list[_Task], bar: Progress) -> Iterator
         for future in futures:
             future.cancel()
         raise
-
-
-def _summarize(runs: list[Run], grid: Integers) -> Outcome:
-    curves = np.array([np.interp(grid, run.pulls, run.curve) for run in runs])
-    active = np.array([run.active[np.searchsorted(run.pulls, grid, "right") - 1] for run in runs])
-    mean, reach = curves.mean(axis=0), np.full(len(grid), np.nan)
-    if len(runs) > 1:
-        from scipy.special import stdtrit  # A fifth of a second to import.
-
-        quantile = stdtrit(len(runs) - 1, (1 + _CONFIDENCE) / 2)
-        reach = quantile * curves.std(axis=0, ddof=1) / np.sqrt(len(runs))
-    return Outcome(
-        tuple(runs), mean, np.maximum(mean - reach, 0), mean + reach, active.mean(axis=0)
-    )

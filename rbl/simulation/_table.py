@@ -15,12 +15,12 @@ from itertools import islice
 import numpy as np
 
 import rbl
-from rbl._base import checks
-from rbl._base.arrays import Floats
-from rbl._base.printable import quoted
+from rbl import checks
+from rbl.simulation._cells import quoted, trim
 from rbl.simulation._decoding import read_text
 from rbl.simulation._levels import Combinations
 from rbl.simulation._numbers import is_blank, parse_column
+from rbl.simulation._types import Floats
 
 _SEPARATORS = ",;\t|"
 _HEADER_LINES = 100
@@ -52,7 +52,7 @@ def read_table(
     wanted = [reward, *([factors] if isinstance(factors, str) else factors)]
     if not all(isinstance(name, str) for name in wanted):
         raise TypeError("reward and factors must be column names")
-    if len(wanted) < 2 or not all(map(_trim, wanted)):
+    if len(wanted) < 2 or not all(map(trim, wanted)):
         raise ValueError("reward and factors must each name a column, and no name may be blank")
     if decimal is not None:
         checks.choice("decimal", decimal, (".", ","))
@@ -62,15 +62,15 @@ def read_table(
     at_reward, *at_factors = _positions(header, wanted)
     names = [header.cells[position] for position in at_factors]
     combinations = Combinations(names)
-    trim = lru_cache(maxsize=4096)(_trim)
+    tidy = lru_cache(maxsize=4096)(trim)
     columns: list[list[str]] = [[] for _ in names]
     cells: list[str] = []
     first_lines: dict[str, int] = {}
     last = None
     for last in _rows(text, header):
         line, row = last
-        levels = tuple(trim(row[position]) for position in at_factors)
-        cells.append(trim(row[at_reward]))
+        levels = tuple(tidy(row[position]) for position in at_factors)
+        cells.append(tidy(row[at_reward]))
         first_lines.setdefault(cells[-1], line)
         if not is_blank(cells[-1]):
             combinations.number(levels)
@@ -88,12 +88,8 @@ def read_table(
     return dict(zip(names, columns, strict=True)), rewards
 
 
-def _trim(cell: str) -> str:
-    return unicodedata.normalize("NFC", cell.strip().strip("\0\ufeff\u200b").strip())
-
-
 def _fold(name: str) -> str:
-    folded = unicodedata.normalize("NFKC", _trim(name)).casefold()
+    folded = unicodedata.normalize("NFKC", trim(name)).casefold()
     return " ".join(folded.replace("_", " ").split()) or folded
 
 
@@ -113,7 +109,7 @@ def _find_header(text: str, wanted: list[str]) -> _Header:
                 row = next(csv.reader(lines[start:], delimiter=separator, skipinitialspace=True))
             except csv.Error:
                 continue
-            header = _Header([_trim(cell) for cell in row], separator, start)
+            header = _Header([trim(cell) for cell in row], separator, start)
             found = len(keys.intersection(map(_fold, header.names)))
             if found == len(keys):
                 return header
@@ -135,7 +131,7 @@ def _find_header(text: str, wanted: list[str]) -> _Header:
 def _positions(header: _Header, wanted: list[str]) -> list[int]:
     positions: list[int] = []
     for name in wanted:
-        exact = [i for i, cell in enumerate(header.cells) if cell == _trim(name)]
+        exact = [i for i, cell in enumerate(header.cells) if cell == trim(name)]
         matches = exact or [i for i, cell in enumerate(header.cells) if _fold(cell) == _fold(name)]
         if not matches:
             listed = ", ".join(map(quoted, header.names[:_LISTED_COLUMNS]))

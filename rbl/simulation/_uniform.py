@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rbl._base import arrays, checks
-from rbl._base.arrays import Integers
+from rbl import checks
+from rbl.simulation._types import Integers
 
 
 class _Batch(NamedTuple):
@@ -42,7 +42,7 @@ class Uniform:
         clients: str = "per_reward",
         rng: Any = None,
     ) -> None:
-        n_arms = len(arrays.matrix("arms", arms))
+        n_arms = len(checks.array("arms", arms, ndim=2))
         self.horizon = checks.integer("horizon", horizon, at_least=1)
         self.privacy = privacy
         self.clients = checks.choice("clients", clients, ("per_reward", "per_arm"))
@@ -72,7 +72,7 @@ class Uniform:
 
     def tell(self, arms: ArrayLike, reports: ArrayLike) -> None:
         """Take any part of the batch's reports."""
-        senders, values = np.asarray(arms), arrays.vector("reports", reports)
+        senders, values = np.asarray(arms), checks.array("reports", reports, ndim=1)
         n_arms = len(self._counts)
         if senders.shape != values.shape:
             raise ValueError(f"arms has shape {senders.shape}, but reports has {values.shape}")
