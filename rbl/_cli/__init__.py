@@ -7,8 +7,8 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from rbl._base.printable import printable
 from rbl._cli import commands, options
+from rbl.checks import printable
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -73,6 +73,7 @@ def _policies(
 ) -> dict[str, Callable[..., Any]]:
     reporting = {"privacy": privacy, "clients": settings.clients}
     shared = {**reporting, "batches": settings.batches, "contamination": settings.contamination}
+    shared["estimator"] = settings.estimator
     if settings.command == "simulate":
         shared["noise_scale"] = settings.noise
     elif privacy is None:

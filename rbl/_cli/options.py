@@ -7,8 +7,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NoReturn
 
-from rbl._base import checks
-from rbl._config import VERSION
+import rbl
+from rbl import checks
 
 _PLOT_FORMATS = (".png", ".svg", ".pdf")
 _DEFAULT = " (default: %(default)s)"
@@ -47,7 +47,7 @@ def _parser() -> _Parser:
         prog="rbl",
         description="Compare robust bandit policies with least squares and uniform play.",
     )
-    parser.add_argument("--version", action="version", version=f"rbl {VERSION}")
+    parser.add_argument("--version", action="version", version=f"rbl {rbl.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="{simulate,replay}")
 
     about = "play random linear instances; needs no file"
@@ -96,6 +96,12 @@ def _add_shared(parser: argparse.ArgumentParser, attack: str) -> None:
         choices=["adaptive", "certified", "paper"],
         default="adaptive",
         help="when to eliminate an arm" + _DEFAULT,
+    )
+    add(
+        "--estimator",
+        choices=["filter", "sampled", "least_squares"],
+        default="filter",
+        help="how the two robust policies fit the reports" + _DEFAULT,
     )
 
     add = parser.add_argument_group("privacy").add_argument

@@ -1,20 +1,22 @@
 """A command's result as plain data: what ``--json`` prints, and what the table is made from."""
 
+import os
 from argparse import Namespace
 from statistics import fmean, mode
 from typing import Any
 
-from rbl import _backend
 from rbl.simulation import Environment, Outcome, ReplayEnvironment, Study
 
-_SETTINGS = "horizon batches rule epsilon mechanism clients attack contamination stage seed seeds"
+_SETTINGS = (
+    "horizon batches rule estimator epsilon mechanism clients attack contamination stage seed seeds"
+)
 
 
 def build(settings: Namespace, sample: Environment, privacy: Any, study: Study) -> dict[str, Any]:
     """Return the settings, the environment and each policy's results."""
     return {
         "command": settings.command,
-        "backend": _backend.resolve(None),
+        "backend": os.environ.get("RBL_BACKEND") or "compiled",
         "settings": {
             **{name: getattr(settings, name) for name in _SETTINGS.split()},
             "bounds": None if privacy is None else list(privacy.bounds),

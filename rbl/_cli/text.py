@@ -3,10 +3,14 @@
 from pathlib import Path
 from typing import Any
 
-from rbl._base.printable import printable
+from rbl.checks import printable
 
 _LONGEST_NAME = 120
 _ATTACKS = {"huge": "huge values", "flip": "sign flips", "stealth": "stealthy values"}
+_ESTIMATORS = {
+    "sampled": "the paper's sampled filter",
+    "least_squares": "least squares in every row, so none is robust",
+}
 
 
 def render(result: dict[str, Any]) -> str:
@@ -20,6 +24,8 @@ def render(result: dict[str, Any]) -> str:
         facts["best arm"] = f"{name} (mean {environment['best_mean']:.4g})"
     facts["privacy"] = _privacy(settings)
     facts["attack"] = _attack(settings)
+    if settings["estimator"] != "filter":
+        facts["fit"] = _ESTIMATORS[settings["estimator"]]
     facts["run"] = f"{_count(settings['horizon'], 'pull')}, {seeds}, {result['backend']} backend"
     lines = [f"{label + ':':<10}{printable(fact)}" for label, fact in facts.items()]
     return "\n".join([*lines, "", *_table(result["policies"], count, "file" in environment)])

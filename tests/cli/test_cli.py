@@ -67,6 +67,10 @@ def test_the_seed_decides_the_run_on_both_backends(result, backend, monkeypatch)
     ("flags", "arguments", "attack"),
     [
         ("--attack none --rule paper --batches 4", {"rule": "paper", "batches": 4}, None),
+        *(
+            (f"--estimator {name}", {"estimator": name}, Attack("huge"))
+            for name in ("sampled", "least_squares")
+        ),
         ("--attack flip --contamination 0.2", {"contamination": 0.2}, Attack("flip", 0.2)),
         (
             "--epsilon 3 --mechanism randomized_response --bounds -1 1 --attack stealth",
@@ -210,11 +214,14 @@ def test_a_closed_pipe_ends_quietly():
     assert (done.returncode, done.stderr) == (141, b"")
 
 
-def test_on_the_climate_data_regret_is_under_a_fifth_of_the_baselines(result, data_folder):
+@pytest.mark.parametrize("estimator", ["filter", "sampled"])
+def test_on_the_climate_data_regret_is_under_a_fifth_of_the_baselines(
+    result, data_folder, estimator
+):
     regret = regrets(
         result(
             "replay --reward choice --factors cost_usd,participation,sanctions --horizon 200000 "
-            "--epsilon 1 --contamination 0.05 --attack huge --seeds 4",
+            f"--epsilon 1 --contamination 0.05 --attack huge --seeds 4 --estimator {estimator}",
             data_folder / "climate_conjoint.csv",
         )
     )
