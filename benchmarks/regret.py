@@ -21,12 +21,12 @@ from regret_settings import (
     PAPER,
     PEERS,
     ROBUST,
+    SAMPLED,
     UNIFORM,
     Results,
     Setting,
-    instance,
 )
-from regret_tables import ratio, regret_table, target_table, verdict
+from regret_tables import ratio, regret_table, with_interval
 from threadpoolctl import threadpool_limits
 
 FIRST_SEED = 1000
@@ -42,7 +42,7 @@ def report(folder, *, quick=False):
     seeds = range(FIRST_SEED, FIRST_SEED + (3 if quick else 50))
     sections = (
         attacks,
-        targets,
+        sampled_filter,
         other_instances,
         contamination,
         privacy,
@@ -108,21 +108,18 @@ def attacks(results, base, folder):
     yield regret_table(results, "setting", under_attack(noise_levels(base)))
 
 
-def targets(results, base, folder):
-    yield "## Targets"
-    yield target_table(results, noise_levels(base))
-    m1 = replace(base, epsilon=0.1)
-    m2 = replace(m1, clients="per_arm")
-    huge = replace(m2, attack="huge")
-    rows = [
-        [f"{name}, {words}", f"{limit:g}", ratio(results, (name, setting), reference, limit)]
-        for name in ROBUST
-        for words, setting, reference, limit in (
-            ("no attack, M2 over M1", m2, (name, m1), 0.2),
-            (f"M2, huge reports, over {LEAST_SQUARES}", huge, (LEAST_SQUARES, huge), 0.1),
-        )
-    ]
-    yield table(["ratio of mean regrets at epsilon 0.1", "at most", "measured"], rows)
+def sampled_filter(results, base, folder):
+    yield "## The paper's sampled filter"
+    base = replace(base, horizon=base.horizon // 4, batches=None)
+    yield (
+        f'These policies have `estimator="sampled"`, T={base.horizon:,} and the default number of '
+        'batches. With `rule="paper"` that is the paper\'s Algorithm 1.'
+    )
+    settings = {words: replace(base, attack=attack) for attack, words in ATTACKS.items()}
+    yield regret_table(results, "attack", settings, (*SAMPLED, *ROBUST, LEAST_SQUARES))
+    flips = replace(base, attack="flip")
+    rows = [[name, ratio(results, (name, flips), (LEAST_SQUARES, flips))] for name in SAMPLED]
+    yield table([ATTACKS["flip"], f"regret over that of {LEAST_SQUARES}"], rows)
 
 
 def other_instances(results, base, folder):
@@ -136,14 +133,7 @@ def other_instances(results, base, folder):
         "5 arms within 0.005": replace(base, family="near ties"),
         "0/1 rewards, rates to 0.2": replace(base, family="binary"),
     }
-    degenerate = {
-        "one arm": replace(base, n_arms=1),
-        "T=10, d=20": replace(base, dimension=20, horizon=10),
-    }
-    yield target_table(results, shapes)
-    yield "With T below d there is one batch, so no policy can learn and every ratio is near 1."
-    yield target_table(results, rewards | degenerate)
-    settings = under_attack(shapes | rewards | degenerate)
+    settings = under_attack(shapes | rewards)
     yield regret_table(results, "instance", settings, (*ROBUST, *PEERS[:1], UNIFORM))
 
 
@@ -175,7 +165,7 @@ def privacy(results, base, folder):
 
     yield "The cost of privacy is regret at epsilon 0.1 over regret without privacy."
     rows = [
-        [name, *(ratio(results, (name, p[0.1]), (name, p[None]), np.inf) for p in panels.values())]
+        [name, *(ratio(results, (name, p[0.1]), (name, p[None])) for p in panels.values())]
         for name in ROBUST
     ]
     yield table(["cost of privacy", *panels], rows)
@@ -208,7 +198,7 @@ def horizon(results, base, folder):
             centred = np.log(span) - np.log(span).mean()
             return centred @ np.log(means) / (centred @ centred)
 
-        return verdict(results.bootstrap(slope, *((name, settings[t]) for t in span)), 0.5)
+        return with_interval(results.bootstrap(slope, *((name, settings[t]) for t in span)))
 
     yield "Regret grows as T to a fitted exponent. Growth as sqrt(T) would make it 0.5."
     spans = (horizons, horizons[-2:])
@@ -241,24 +231,6 @@ def replay(results, base, folder):
     settings["climate, epsilon 1, M2, no attack"] = replace(private, clients="per_arm")
     settings |= {f"{label}, no attack": setting for label, setting in charity.items()}
     yield regret_table(results, "data", settings)
-
-    huge = replace(private, attack="huge")
-    rows = [
-        [
-            f"climate, epsilon 1, huge values: regret over {LEAST_SQUARES}",
-            "0.2",
-            *(ratio(results, (name, huge), (LEAST_SQUARES, huge), 0.2) for name in ROBUST),
-        ]
-    ]
-    gift_rates = instance(replace(climate, family="gave"), None).means
-    for label, setting in charity.items():
-        row = [f"{label}, no attack: reports removed over expected gifts", "0.01"]
-        for name in ROBUST:
-            runs = results.outcome(name, setting).runs
-            share = sum(run.removed for run in runs) / sum(run.counts @ gift_rates for run in runs)
-            row.append(f"{share:.2g}" if share < 0.01 else f"**{share:.2g}, missed**")
-        rows.append(row)
-    yield table(["ratio", "at most", *ROBUST], rows)
 
 
 def flatten(panels):

@@ -25,11 +25,15 @@ THOMPSON = "robust Thompson"
 ELIMINATION = "robust elimination"
 CERTIFIED = "certified rule"
 PAPER = "paper's rule"
+SAMPLED_THOMPSON = "Thompson, sampled filter"
+SAMPLED_ELIMINATION = "elimination, sampled filter"
+ALGORITHM_1 = "paper's rule, sampled filter"
 LEAST_SQUARES = "least-squares elimination"
 PLAIN = "plain Thompson"
 CLIPPED = "clipped Thompson"
 UNIFORM = "uniform"
 ROBUST = (THOMPSON, ELIMINATION)
+SAMPLED = (SAMPLED_THOMPSON, SAMPLED_ELIMINATION, ALGORITHM_1)
 PEERS = (PLAIN, CLIPPED) if HAS_PEER else ()
 EVERYONE = (*ROBUST, *PEERS, LEAST_SQUARES, UNIFORM)
 ATTACKS = {
@@ -119,11 +123,15 @@ def policy(name, setting):
             clip=sample.bounds if name == CLIPPED else None,
             **reporting,
         )
+    sampled = {**options, "estimator": "sampled"}
     return {
         THOMPSON: partial(rbl.RobustThompson, **options),
         ELIMINATION: partial(rbl.RobustElimination, **options),
         CERTIFIED: partial(rbl.RobustElimination, rule="certified", **options),
         PAPER: partial(rbl.RobustElimination, rule="paper", **options),
+        SAMPLED_THOMPSON: partial(rbl.RobustThompson, **sampled),
+        SAMPLED_ELIMINATION: partial(rbl.RobustElimination, **sampled),
+        ALGORITHM_1: partial(rbl.RobustElimination, rule="paper", **sampled),
         LEAST_SQUARES: partial(rbl.RobustElimination, estimator="least_squares", **options),
         UNIFORM: partial(Uniform, **reporting),
     }[name]
