@@ -21,8 +21,9 @@ def dependencies(source: Path) -> set[Path]:
     while waiting:
         path = waiting.pop()
         text = path.read_text()
-        named = [CORE / name for name in re.findall(r'"([\w/]+\.h)"', text)]
-        for module, names in re.findall(r"from (rbl[\w.]*) cimport (.*)", text):
+        headers = re.findall(r'"([\w/]+\.h)"', text)
+        named = [folder / name for name in headers for folder in (CORE, path.parent)]
+        for module, names in re.findall(r"from (rbl[\w.]*) cimport (\([^)]*|.*)", text):
             package = Path(*module.split("."))
             named += [package.with_suffix(".pxd")]
             named += [package / f"{name}.pxd" for name in re.findall(r"\w+", names)]

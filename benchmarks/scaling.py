@@ -21,7 +21,7 @@ ATTACKS = {"10%": (0.1, False), "24%": (0.24, False), "10%, spread": (0.1, True)
 
 
 def filtering(function, d, n, share=0.1, spread=False):
-    X = workloads.cloud(n, d, None if spread else 10, share=share)
+    X = workloads.clustered(n, d, None if spread else 10, share=share)
     options = {"variance": 1} if function is rbl.spectral_filter else {"contamination": share}
     return partial(function, X, rng=0, **options)
 

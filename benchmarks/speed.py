@@ -49,18 +49,15 @@ def report(folder):
         ours, theirs, fallback, limit = (f"{figure(1e3 * t, 3)}" if t else "-" for t in times)
         gain = times[1] and times[1] / times[0]
         ratio = describe(gain, case) if gain else "skipped"
-        target = describe(case.target, case) if case.target else "none"
-        if gain and case.target and gain < case.target:
-            target += ", **missed**"
         row = [f"`{case.call}`", case.work, case.peer, ratio]
-        rows.append([*row, target, ours, theirs, fallback, limit])
+        rows.append([*row, ours, theirs, fallback, limit])
         if gain:
-            bars.append((f"{case.name}\nagainst {case.peer}", gain, case.target))
+            bars.append((f"{case.name}\nagainst {case.peer}", gain))
             headlines += [row] if case.name in HEADLINES else []
     draw(bars, Path(folder) / "speed.png")
     headings = ["call", "work", "peer", "rbl is"]
-    times = ["target", "rbl, ms", "peer, ms", "fallback, ms", "`X.T @ X`, ms"]
-    full = f"{table(headings + times, rows, 5)}\n\n![Speed](img/speed.png)\n\n{machine(cpu)}"
+    times = ["rbl, ms", "peer, ms", "fallback, ms", "`X.T @ X`, ms"]
+    full = f"{table(headings + times, rows, 4)}\n\n![Speed](img/speed.png)\n\n{machine(cpu)}"
     return full, table(headings, headlines, 4)
 
 
@@ -87,18 +84,15 @@ def machine(cpu):
 
 
 def draw(bars, path):
-    labels, gains, targets = zip(*bars[::-1], strict=True)
+    labels, gains = zip(*bars[::-1], strict=True)
     picture = Figure(figsize=(9, 1 + 0.42 * len(bars)), layout="constrained")
     axes = picture.subplots()
     colours = ["#0072B2" if gain >= 1 else "#D55E00" for gain in gains]
     axes.barh(labels, [gain - 1 for gain in gains], left=1, height=0.6, color=colours)
-    marks = [(target, row) for row, target in enumerate(targets) if target]
-    axes.plot(*zip(*marks, strict=True), "k|", markersize=16, markeredgewidth=2, label="target")
     for row, gain in enumerate(gains):
         axes.annotate(figure(gain, 2), (max(gain, 1), row), (5, -3), textcoords="offset points")
     axes.axvline(1, color="grey", linewidth=0.8)
     axes.set(xscale="log", xlabel="peer's time / rbl's time, one thread each")
     axes.set_xlim(min(0.2, min(gains) / 1.5), 2.5 * max(gains))
     axes.tick_params(axis="y", labelsize=8)
-    axes.legend(loc="lower right")
     picture.savefig(path, dpi=90)

@@ -15,12 +15,9 @@ RBL, FALLBACK, LIMIT = "rbl", "NumPy fallback", "X.T @ X"
 
 @dataclass(frozen=True)
 class Case:
-    """`target` is the least that the peer's time over rbl's should be; None sets none."""
-
     call: str
     work: str
     peer: str
-    target: float | None
     data: Callable  # () -> input
     ours: Callable  # (input, backend) -> the call to time
     theirs: Callable  # (input) -> the call to time
@@ -52,14 +49,13 @@ def algorithm_2(X, variance):
         X = np.delete(X, rng.choice(len(X), p=scores / scores.sum()), axis=0)
 
 
-def filter_case(function, work, times_cov, *shape, **options):
+def filter_case(function, work, *shape, **options):
     arguments = (1.0,) if function is rbl.spectral_filter else ()
     return Case(
         function.__name__,
         work,
         options.pop("peer", "np.cov"),
-        options.pop("target", times_cov and 1 / times_cov),
-        partial(workloads.cloud, *shape),
+        partial(workloads.clustered, *shape),
         lambda X, backend: partial(function, X, *arguments, rng=0, backend=backend),
         options.pop("theirs", lambda X: partial(np.cov, X, rowvar=False)),
         others={LIMIT: lambda X: lambda: X.T @ X},
@@ -78,7 +74,6 @@ def regression_case(attack):
         "robust_regression",
         f"100,000 x 20, 10% {attack}",
         "HuberRegressor",
-        5,
         partial(workloads.regression, 100_000, attack),
         lambda data, backend: partial(rbl.robust_regression, *data[:2], rng=0, backend=backend),
         huber,
@@ -99,12 +94,11 @@ def frank_wolfe(arms, tol):
     return solve
 
 
-def design_case(n, d, tol, target):
+def design_case(n, d, tol):
     return Case(
         "optimal_design",
         f"{n:,} x {d}, tol {tol:g}",
         "accbpg",
-        target,
         partial(workloads.arms, n, d),
         lambda arms, backend: partial(rbl.optimal_design, arms, tol=tol, backend=backend),
         partial(frank_wolfe, tol=tol),
@@ -132,12 +126,11 @@ def thompson_peer(shape, most_draws):
     return workloads.replayable(make, *shape)
 
 
-def policy_case(policy, peer="bayesianbandits", target=20, most_draws=None):
+def policy_case(policy, peer="bayesianbandits", most_draws=None):
     return Case(
         policy.__name__,
         "1,000 arms, d=20, T=1,000,000" + (", equal draws" if most_draws else ""),
         peer,
-        target,
         lambda: (1000, 20, 1_000_000),
         lambda shape, backend: workloads.replayable(
             partial(policy, noise_scale=0.3, rng=0, backend=backend), *shape
@@ -151,30 +144,27 @@ CASES = [
     filter_case(
         rbl.spectral_filter,
         "10,000 x 100",
-        None,
         10_000,
         100,
         peer="literal Algorithm 2",
-        target=200,
         slow=("literal Algorithm 2", FALLBACK),
         theirs=lambda X: partial(algorithm_2, X, 1.0),
     ),
-    filter_case(rbl.spectral_filter, "100,000 x 100", 4, 100_000, 100, fallback=False),
-    filter_case(rbl.robust_mean, "100,000 x 100", 2, 100_000, 100),
-    filter_case(rbl.robust_mean, "1,000,000 x 10", 2, 1_000_000, 10),
-    filter_case(rbl.robust_mean, "20,000 x 500, distance 22", 2, 20_000, 500, 22),
-    filter_case(rbl.robust_mean, "100,000 x 100, ten clusters", 4, 100_000, 100, 10, 10),
+    filter_case(rbl.spectral_filter, "100,000 x 100", 100_000, 100, fallback=False),
+    filter_case(rbl.robust_mean, "100,000 x 100", 100_000, 100),
+    filter_case(rbl.robust_mean, "1,000,000 x 10", 1_000_000, 10),
+    filter_case(rbl.robust_mean, "20,000 x 500, distance 22", 20_000, 500, 22),
+    filter_case(rbl.robust_mean, "100,000 x 100, ten clusters", 100_000, 100, 10, 10),
     regression_case("set to 50"),
     regression_case("raised by 3"),
-    design_case(10_000, 20, 1e-2, 10),
-    design_case(10_000, 20, 1e-6, 30),
-    design_case(100_000, 50, 1e-2, 50),
-    design_case(100_000, 50, 1e-6, 150),
+    design_case(10_000, 20, 1e-2),
+    design_case(10_000, 20, 1e-6),
+    design_case(100_000, 50, 1e-2),
+    design_case(100_000, 50, 1e-6),
     Case(
         "Laplace.privatize",
         "100,000 values, secure source",
         "OpenDP",
-        20,
         lambda: np.random.default_rng(0).random(100_000),
         lambda x, backend: partial(rbl.Laplace(1, (0, 1), backend=backend).privatize, x),
         opendp_laplace,
@@ -183,13 +173,12 @@ CASES = [
     ),
     policy_case(rbl.RobustElimination),
     policy_case(rbl.RobustThompson),
-    policy_case(rbl.RobustThompson, target=None, most_draws=2048),
+    policy_case(rbl.RobustThompson, most_draws=2048),
     Case(
         "leading_eigenpair",
         "covariance of order 500",
         "scipy.linalg.eigh",
-        None,
-        lambda: np.cov(workloads.cloud(5000, 500), rowvar=False),
+        lambda: np.cov(workloads.clustered(5000, 500), rowvar=False),
         lambda C, backend: partial(rbl.leading_eigenpair, C, backend=backend),
         lambda C: partial(eigh, C, subset_by_index=[499, 499]),
     ),

@@ -5,7 +5,7 @@ import numpy as np
 from rbl.simulation import LinearEnvironment
 
 
-def cloud(n, d, distance=10, clusters=1, share=0.1):
+def clustered(n, d, distance=10, clusters=1, share=0.1):
     """Gaussian rows, a share of them in clusters on the axes. Distance None spreads them far."""
     rng = np.random.default_rng(0)
     X = rng.standard_normal((n, d))

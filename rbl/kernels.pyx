@@ -4,10 +4,10 @@ from libc.math cimport INFINITY, isfinite
 from numpy.random cimport bitgen_t
 
 from rbl._core.base cimport runtime
-from rbl._core.design cimport search
-from rbl._core.linalg cimport eigenpair, whitening
-from rbl._core.mean.inlier_moments cimport Outcome
 from rbl._core.base.dense cimport Rows
+from rbl._core.design cimport search
+from rbl._core.linalg cimport eigenpair
+from rbl._core.mean.inlier_moments cimport Outcome
 from rbl._core.mean.robust_mean cimport robust_mean as block_filter
 from rbl._core.mean.spectral_filter cimport spectral_filter as algorithm_2
 
@@ -36,7 +36,7 @@ cdef Rows row_major(const double* data, Py_ssize_t n, Py_ssize_t d) noexcept nog
 cdef Status status_of(runtime.Run* run, bint finite, bint converged) noexcept nogil:
     if runtime.finish(run) == runtime.NO_MEMORY:
         return NO_MEMORY
-    if run.status == whitening.NOT_FINITE or not finite:
+    if run.status == runtime.NOT_FINITE or not finite:
         return NOT_FINITE
     return OK if converged else NOT_CONVERGED
 

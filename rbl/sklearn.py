@@ -1,5 +1,6 @@
 """`robust_regression` as a scikit-learn estimator. It needs the `sklearn` extra."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -21,7 +22,7 @@ __all__ = ["FilteredRegressor"]
 class FilteredRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     """Linear regression that survives false responses on trusted rows of `X`.
 
-    As scikit-learn requires, a NaN or an infinity in `y` is an error here.
+    As scikit-learn requires, a NaN, an infinity or a masked entry in `y` is an error here.
 
     Parameters
     ----------
@@ -65,6 +66,8 @@ class FilteredRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         """Fit the model, and return it."""
         if not isinstance(self.fit_intercept, bool | np.bool_):
             raise TypeError(f"fit_intercept must be True or False, got {self.fit_intercept!r}")
+        _refuse_masked("X", X)
+        _refuse_masked("y", y)
         rows, values = validate_data(self, X, y, dtype=[np.float64, np.float32], y_numeric=True)
         if self.fit_intercept:
             rows = np.column_stack([rows, np.ones(len(rows), rows.dtype)])
@@ -88,7 +91,17 @@ class FilteredRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def predict(self, X: ArrayLike) -> NDArray[np.float64]:
         """Return `X @ coef_ + intercept_`."""
         check_is_fitted(self)
+        _refuse_masked("X", X)
         return validate_data(self, X, reset=False) @ self.coef_ + self.intercept_
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "coef_")
+
+
+def _refuse_masked(name: str, value: Any) -> None:
+    """scikit-learn's validation drops masks, and would use the values under them."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries: drop those rows, or fill them")
+    if isinstance(value, Sequence) and not isinstance(value, str):
+        for item in value:
+            _refuse_masked(name, item)

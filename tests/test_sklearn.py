@@ -24,3 +24,15 @@ def test_it_is_least_squares_on_the_clean_rows(backend, intercept):
     ).fit(X, y)
     assert_allclose([*model.coef_, model.intercept_], [1, 2, 3, intercept], atol=0.002)
     assert model.converged_ and model.inliers_.tolist() == [False] * 50 + [True] * 450
+
+
+@pytest.mark.parametrize("form", [np.ma.array, list])
+def test_a_masked_entry_is_refused_like_a_nan(form):
+    X, y = np.arange(12.0).reshape(6, 2) ** 2, np.arange(6.0)
+    with pytest.raises(ValueError, match="X has masked"):
+        FilteredRegressor().fit(form(np.ma.masked_equal(X, 4)), y)
+    with pytest.raises(ValueError, match="y has masked"):
+        FilteredRegressor().fit(X, form(np.ma.masked_equal(y, 4)))
+    model = FilteredRegressor().fit(form(np.ma.array(X)), y)
+    with pytest.raises(ValueError, match="X has masked"):
+        model.predict(form(np.ma.masked_equal(X, 4)))

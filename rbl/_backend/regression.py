@@ -1,26 +1,26 @@
 """What both backends offer in the regression family."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from rbl._backend import compiled_import, resolve
 from rbl._base.arrays import Floats, Integers, Matrix
 
 
+class Reports(NamedTuple):
+    """What the filter reads. Row i has `values[starts[i]:starts[i + 1]]`, ascending and finite."""
+
+    rows: Matrix
+    basis: Floats  # whitens the rows, each counted once per report
+    values: Floats
+    starts: Integers
+    leverage: Floats  # of each row
+    rounding: Floats  # no residual below `rounding @ |coef|` can be told from zero
+    well_conditioned: bool  # so that sums may be whitened, instead of each row
+
+
 class Kernels(Protocol):
     def filter_fit(
-        self,
-        rows: Matrix,
-        basis: Floats,
-        values: Floats,
-        starts: Integers,
-        leverage: Floats,
-        rounding: Floats,
-        theta: Floats,
-        scale: float,
-        limit: float,
-        most: int,
-        well_conditioned: bool,
-        threads: int,
+        self, data: Reports, start: Floats, *, scale: float, limit: float, most: int, threads: int
     ) -> tuple[Floats, Integers, Floats, float, Floats]: ...
     def least_deviations(
         self, rows: Matrix, basis: Floats, values: Floats, weights: Floats, threads: int

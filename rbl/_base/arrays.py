@@ -1,6 +1,7 @@
 """Turn array-like arguments into float arrays, copying only when the type demands it."""
 
 import numbers
+from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -14,7 +15,9 @@ Integers = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 Matrix = NDArray[np.float64] | NDArray[np.float32]
 
-_SCAN_ENTRIES = 1 << 18
+_SCAN_ENTRIES = 1 << 18  # 2 MB at a time
+_MOST_DIMENSIONS = 32  # NumPy's own limit, which also ends a list that holds itself
+_PLAIN = {float, int, bool, np.float64, np.float32, np.int64, np.ndarray, memoryview}
 
 
 def real(name: str, value: Any, *, keep_single: bool = False) -> NDArray[Any]:
@@ -25,9 +28,8 @@ def real(name: str, value: Any, *, keep_single: bool = False) -> NDArray[Any]:
     """
     if hasattr(value, "toarray"):
         raise TypeError(f"{name} is sparse; pass a dense array, such as {name}.toarray()")
-    mask = np.ma.getmask(value) if isinstance(value, np.ma.MaskedArray) else np.ma.nomask
     try:
-        array = np.asarray(value)
+        array = np.asarray(_unmasked(value))
     except ValueError:
         raise ValueError(f"{name} must be rectangular, but its rows differ in length") from None
     if array.dtype.kind == "O":
@@ -41,8 +43,7 @@ def real(name: str, value: Any, *, keep_single: bool = False) -> NDArray[Any]:
     if not single and array.dtype != np.float64:
         resources.require_memory(f"{name} of shape {array.shape}, as float64,", 8.0 * array.size)
     with np.errstate(over="ignore"):
-        array = np.require(array, np.float32 if single else np.float64, "A")
-    return np.where(mask, np.nan, array) if mask.any() else array
+        return np.require(array, np.float32 if single else np.float64, "A")
 
 
 def matrix(name: str, value: Any) -> Matrix:
@@ -85,6 +86,21 @@ def frozen(array: NDArray[Any]) -> NDArray[Any]:
     """Mark an array that rbl owns as read-only, and return it."""
     array.flags.writeable = False
     return array
+
+
+def _unmasked(value: Any, depth: int = 0) -> Any:
+    """Put NaN for the masked entries at any depth, where `np.asarray` would drop their masks."""
+    if type(value) in _PLAIN or isinstance(value, str | bytes):
+        return value
+    if isinstance(value, Sequence):
+        if depth > _MOST_DIMENSIONS:
+            raise ValueError("nested too deeply")
+        plain = _PLAIN.issuperset(map(type, value))
+        return value if plain else [_unmasked(item, depth + 1) for item in value]
+    array = np.asanyarray(value)
+    if array.dtype.kind in "biufO" and np.ma.is_masked(array):
+        return np.where(np.ma.getmask(array), np.nan, np.asarray(array))
+    return array if array.ndim else value
 
 
 def _from_objects(name: str, array: NDArray[Any]) -> Floats:

@@ -1,1 +1,6 @@
-"""Compiled kernels. Each has a twin of the same name in `rbl._fallback`."""
+"""Compiled kernels, one folder to a family. Each family's first file maps it.
+
+base <- linalg <- mean, regression, design; privacy needs only base. A family exports its entry
+points, which `rbl._backend` types and `rbl._fallback` repeats in NumPy. They release the GIL and
+call workers, whose contracts are in the .pxd files. Vector loops are in the *_loops.h files.
+"""

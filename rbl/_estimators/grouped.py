@@ -10,13 +10,22 @@ from functools import cached_property
 import numpy as np
 from scipy.special import stdtrit
 
-from rbl._backend.regression import kernels
+from rbl._backend.regression import Reports, kernels
 from rbl._base import resources
 from rbl._base.arrays import Floats, Integers, Matrix
 
-_PILOT_ROWS = 1000
-_RIVAL_ROWS = 400
-_QUANTILES = 5
+_PILOT_ROWS = 1000  # bring the start well within a noise deviation, up to _PILOT_RANK columns
+_PILOT_RANK = 40
+_RIVAL_ROWS = 400  # enough to tell a much tighter fit
+_TIGHTER = 0.5  # a ratio of median residuals that chance does not give
+_FAR_WEIGHT = 1e-3  # too little to pull a fit, yet enough to settle a direction alone
+_QUANTILES = 5  # stand for a row's reports in the start
+_NEGLIGIBLE = 1e-6  # a share of a typical leverage
+_LOST = 1e-10  # an eigenvalue of the whitened Gram matrix that rounding explains
+_MOST_GROWTH = 1e5  # of rounding error, which leaves eleven digits
+_SAFE_SIZE = 1e15  # within this factor of 1, sums of unwhitened products stay in range
+_FALSE_ALARM = 0.01  # the chance that clean Gaussian noise loses a report to the limit
+_OVERCUT = 1.1  # removals per false report, as some clean ones go with them
 
 
 @dataclass(frozen=True)
@@ -41,7 +50,7 @@ class GroupFit:
     def lost(self) -> Floats:
         """The directions, as columns, that no kept row covers."""
         values, vectors = np.linalg.eigh(self.gram)
-        return vectors[:, values < 1e-10]
+        return vectors[:, values < _LOST]
 
 
 class Groups:
@@ -67,9 +76,10 @@ class Groups:
         self.rounding = 4 * precision * largest
         # Summing rows before whitening them multiplies rounding error by at most this.
         growth = len(values) * np.sum((largest[:, None] * basis) ** 2)
-        self._well_conditioned = bool(
-            growth < 1e5 and 1e-15 < largest.min() <= largest.max() < 1e15
+        safe = (
+            growth < _MOST_GROWTH and 1 / _SAFE_SIZE < largest.min() <= largest.max() < _SAFE_SIZE
         )
+        self._data = Reports(rows, basis, values, starts, self.leverage, self.rounding, bool(safe))
         self.rank = basis.shape[1]
         # Beyond this many removals the rest would be no majority.
         self.most = max(0, (len(values) - self.rank) // 2)
@@ -92,15 +102,17 @@ class Groups:
         for _ in range(2):
             # The far half keeps a little weight, for the directions that only it covers.
             near = sizes <= np.partition(sizes, middle)[middle]
-            rival = self._deviations(rows, values, weights * np.where(near, 1, 1e-3))
+            rival = self._deviations(rows, values, weights * np.where(near, 1, _FAR_WEIGHT))
             sizes = np.abs(values - np.einsum("ij,j", rows, self.basis @ rival))
         first = np.abs(values - np.einsum("ij,j", rows, self.basis @ start))
-        tighter = np.partition(sizes, middle)[middle] < 0.5 * np.partition(first, middle)[middle]
+        tighter = (
+            np.partition(sizes, middle)[middle] < _TIGHTER * np.partition(first, middle)[middle]
+        )
         return rival if tighter else start
 
     def _pilot(self, rng: np.random.Generator | None, size: int) -> tuple[Matrix, Floats, Floats]:
         """Return rows, values and weights: all, or with `rng` a sample of about `size`."""
-        n, size = len(self.values), max(size, size * self.rank // 40)
+        n, size = len(self.values), max(size, size * self.rank // _PILOT_RANK)
         if rng is not None and n > 2 * size:
             # Half by leverage, so that a rare category is not missed.
             evenly = np.linspace(0, 1, size // 2, endpoint=False) + rng.random(size // 2) / (
@@ -120,7 +132,7 @@ class Groups:
         picked, weights = picked[which], weights[which] * shares
         # A far-out row gets no more pull than a typical one, or its response could steer the fit.
         leverage = self.leverage[picked]
-        typical = max(float(np.median(leverage)), 1e-6 * self.rank / n)
+        typical = max(float(np.median(leverage)), _NEGLIGIBLE * self.rank / n)
         weights *= np.sqrt(typical / np.maximum(leverage, typical))
         return self.rows[picked], values, weights / weights.max()
 
@@ -142,7 +154,7 @@ class Groups:
         n, limit = len(self.values), math.inf
         if scale is None:
             # n Gaussian residuals rarely pass this. The core's scale has half the usual freedom.
-            scale, limit = -1.0, -float(stdtrit(max((n - self.rank) / 2, 1), 0.005 / n))
+            scale, limit = -1.0, -float(stdtrit(max((n - self.rank) / 2, 1), _FALSE_ALARM / 2 / n))
         fit = self.run(start, scale, self.most, limit)
         for _ in range(2):  # the second restart gains the digits that the first could not resolve
             if fit.lost.size == 0:
@@ -169,11 +181,9 @@ class Groups:
 
     def run(self, start: Floats, scale: float, most: int, limit: float = math.inf) -> GroupFit:
         """Run the kernel once, removing at most `most` reports."""
-        data = (self.rows, self.basis, self.values, self.starts, self.leverage, self.rounding)
         kernel = kernels(self.backend).filter_fit
-        return GroupFit(
-            *kernel(*data, start, scale, limit, most, self._well_conditioned, self.threads)
-        )
+        fit = kernel(self._data, start, scale=scale, limit=limit, most=most, threads=self.threads)
+        return GroupFit(*fit)
 
     def _restart_in_lost_directions(self, fit: GroupFit) -> Floats:
         """Fit the removed rows in the directions that only they cover.
@@ -182,7 +192,7 @@ class Groups:
         """
         basis = np.ascontiguousarray(self.basis @ fit.lost)
         along, _ = kernels(self.backend).leverages(self.rows, basis, self.threads)
-        picked = np.flatnonzero((along > 1e-6 * self.leverage) & (np.diff(self.starts) > 0))
+        picked = np.flatnonzero((along > _NEGLIGIBLE * self.leverage) & (np.diff(self.starts) > 0))
         if len(picked) == 0:
             return fit.theta
         which, values, shares = self._representatives(picked)
@@ -205,4 +215,4 @@ class Groups:
 def chance_allowance(contamination: float, n: int) -> int:
     """Return how many of n reports may be removed before `contamination` looks wrong."""
     expected = contamination * n
-    return math.ceil(1.1 * expected + 3 * math.sqrt(expected))
+    return math.ceil(_OVERCUT * expected + 3 * math.sqrt(expected))

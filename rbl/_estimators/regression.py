@@ -14,9 +14,10 @@ from rbl._base.arrays import Flags, Floats, Matrix
 from rbl._base.warnings import ConvergenceWarning, DataWarning
 from rbl._estimators.grouped import GroupFit, Groups, chance_allowance
 
-_CHUNK_ENTRIES = 1 << 18
-_SWAMPING_RATIO = 2.0**60
-_EXCESS_VARIANCE = 1.5
+_CHUNK_ENTRIES = 1 << 18  # 2 MB at a time
+_SWAMPING_RATIO = 2.0**60  # beyond the 53 bits of a float
+_EXCESS_VARIANCE = 1.5  # a stated noise level is seldom known more closely
+_SAME_FIT = 1e-12  # a relative change that rounding explains
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -258,4 +259,4 @@ def _least_norm(rows: Matrix, usable: Flags, basis: Floats, coef: Floats) -> Flo
     shortest = orthonormal @ (orthonormal.T @ coef)
     # span.T @ coef is the fit in whitened coordinates.
     drift = np.abs(span.T @ (shortest - coef)).max()
-    return shortest if drift <= 1e-12 * np.abs(span.T @ coef).max() else coef
+    return shortest if drift <= _SAME_FIT * np.abs(span.T @ coef).max() else coef

@@ -1,1 +1,4 @@
-"""Plain NumPy twins of the kernels in `rbl._core`, kept to verify them."""
+"""NumPy twins of the entry points of `rbl._core`. They import nothing from it.
+
+A tuned constant has its kernel's name, and the reason for its value stands there.
+"""

@@ -51,11 +51,24 @@ RBL_KERNEL void RBL_FN(matvec)(ptrdiff_t m, ptrdiff_t n, const double *a, ptrdif
     for (; i < m; i++) out[i] = RBL_FN(dot)(n, a + i * lda, x);
 }
 
-/* A tile of TILE_ROWS by three vectors fills the registers: 24 of 32, or 12 of 16. */
-#define TILE_ROWS (LANES == 8 ? 8 : 4)
+/* sums += weights @ block, where NULL stands for weights of 1. width is a multiple of 8. */
+RBL_KERNEL void RBL_FN(add_rows)(ptrdiff_t count, ptrdiff_t width, const double *block,
+                                 ptrdiff_t lda, const double *weights, double *sums) {
+    for (ptrdiff_t j = 0; j < width; j += LANES) {
+        VEC parts[4] = {{0}};
+        ptrdiff_t i = 0;
+        for (; i + 4 <= count; i += 4)
+            for (int r = 0; r < 4; r++)
+                parts[r] += (weights ? weights[i + r] : 1) *
+                            *(const VEC *)(block + (i + r) * lda + j);
+        for (; i < count; i++)
+            parts[0] += (weights ? weights[i] : 1) * *(const VEC *)(block + i * lda + j);
+        *(VEC *)(sums + j) += (parts[0] + parts[1]) + (parts[2] + parts[3]);
+    }
+}
 
-/* Each step of a tile also fetches one cache line from `ahead` on, so that the caller's next block
- * comes from memory while this one is multiplied. */
+/* c = a @ b, or c += add * a @ b. Each step also fetches one cache line from `ahead` on, so that
+ * the caller's next block comes from memory while this one is multiplied. */
 RBL_INLINE void RBL_FN(tile)(const int vectors, const char *ahead, int add, ptrdiff_t depth,
                              const double *a, ptrdiff_t a_row, ptrdiff_t a_step, const double *b,
                              ptrdiff_t ldb, double *c, ptrdiff_t ldc) {
@@ -70,7 +83,7 @@ RBL_INLINE void RBL_FN(tile)(const int vectors, const char *ahead, int add, ptrd
     for (int r = 0; r < TILE_ROWS; r++)
         for (int v = 0; v < vectors; v++) {
             VEC *out = (VEC *)(c + r * ldc) + v;
-            if (add) *out += sums[r][v];
+            if (add) *out += (double)add * sums[r][v];
             else *out = sums[r][v];
         }
 }
@@ -117,7 +130,6 @@ RBL_KERNEL void RBL_FN(matmul)(ptrdiff_t m, ptrdiff_t depth, ptrdiff_t width, co
 }
 
 #undef TILE
-#undef TILE_ROWS
 
 #define LOAD_ROW(type)                                                                         \
     do {                                                                                       \

@@ -3,7 +3,7 @@
  * A template sees:
  *   RBL_FN(name)   this version's name for a function      VEC, LANES  the vector type, its width
  *   RBL_KERNEL     attributes for an entry point           RBL_INLINE  attributes for a helper
- * VEC needs no alignment: *(const VEC *)p loads, and scalars broadcast in arithmetic.
+ * VEC needs no alignment: AT(p) loads, and scalars broadcast in arithmetic.
  * RBL_PICK(level, name) is the version for a level from dense.simd_level().
  */
 #ifndef RBL_MULTIVERSION_H
@@ -13,6 +13,9 @@
 typedef double rbl_vec2 __attribute__((vector_size(16), aligned(8), may_alias));
 #define RBL_KERNEL static __attribute__((unused)) RBL_TARGET
 #define RBL_INLINE static inline __attribute__((always_inline, unused)) RBL_TARGET
+#define AT(pointer) (*(VEC *)(pointer))
+#define MASK __typeof__((VEC){0} < (VEC){0}) /* -1 where a comparison holds */
+#define TILE_ROWS (LANES == 8 ? 8 : 4) /* by three vectors, fills 24 of 32 registers, or 12 of 16 */
 
 #if defined(__x86_64__)
 typedef double rbl_vec4 __attribute__((vector_size(32), aligned(8), may_alias));

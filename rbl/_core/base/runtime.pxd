@@ -1,11 +1,12 @@
 # Threads, Ctrl-C and scratch memory for kernels that run without the GIL.
 
+from libc.stdint cimport uint64_t
+
 cdef enum:
     OK = 0
     INTERRUPTED = -1  # a signal handler raised; the Python exception is set
     NO_MEMORY = -2
-
-cdef enum:
+    NOT_FINITE = -3  # the input has a NaN or an infinity
     MAX_BUFFERS = 96
 
 cdef struct Run:
@@ -42,3 +43,8 @@ cdef int parallel_for(Run* run, Py_ssize_t count, double flops, Task task,
 
 # Turn a status into the Python exception that it stands for.
 cdef int check(int status) except -1
+
+cdef inline double next_uniform(uint64_t* seed) noexcept nogil:
+    # A cheap private stream on [0, 1), for choices that need only avoid a pattern.
+    seed[0] = seed[0] * 6364136223846793005ULL + 1442695040888963407ULL
+    return (seed[0] >> 11) * (1.0 / 9007199254740992.0)

@@ -131,4 +131,6 @@ cdef int check(int status) except -1:
         return -1
     if status == NO_MEMORY:
         raise MemoryError("a kernel could not allocate its working memory")
+    if status == NOT_FINITE:
+        raise FloatingPointError("the matrix has an entry that is not finite")
     return 0

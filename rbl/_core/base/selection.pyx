@@ -3,8 +3,7 @@
 from libc.math cimport INFINITY, fabs, nextafter
 from libc.stdint cimport uint64_t
 
-from rbl._core.linalg.lanczos cimport next_uniform
-from rbl._core.base.runtime cimport stopped
+from rbl._core.base.runtime cimport next_uniform, stopped
 
 
 cdef double select_rank(Run* run, double* values, Py_ssize_t n, Py_ssize_t k,
@@ -30,10 +29,6 @@ cdef double select_rank(Run* run, double* values, Py_ssize_t n, Py_ssize_t k,
         else:
             low = split
     return values[k]
-
-
-cdef double median(Run* run, double* values, Py_ssize_t n) noexcept nogil:
-    return select_rank(run, values, n, (n - 1) // 2, False)
 
 
 cdef inline Py_ssize_t partition(Run* run, double* values, Py_ssize_t low, Py_ssize_t high,

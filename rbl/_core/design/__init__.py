@@ -1,4 +1,8 @@
-"""The design kernels."""
+"""Optimal designs. The vector loops are in algebra.
+
+search  scans all arms for a working set, on which frank_wolfe takes single steps and polish
+        moves all weights at once
+"""
 
 from rbl._core.design.search import optimal_design
 

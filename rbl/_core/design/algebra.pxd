@@ -24,20 +24,6 @@ cdef void extremes(Py_ssize_t m, const double* values, const double* weights, do
 cdef void add_outer(Py_ssize_t m, Py_ssize_t width, double factor, const double* z,
                     double* a) noexcept nogil
 
-# Replace the upper triangle of a[:n, :n] by R with R.T @ R = a. a is width by width.
-# Return whether a was positive definite.
-cdef bint factorize(Run* run, Py_ssize_t n, Py_ssize_t width, double* a) noexcept nogil
-
-# x = solve(R.T @ R, x)
-cdef void solve(Py_ssize_t n, Py_ssize_t width, const double* factor, double* x) noexcept nogil
-
-# Turn R into the factor of the matrix whose row and column `index` are those of the identity.
-cdef void detach(Py_ssize_t n, Py_ssize_t width, double* factor, Py_ssize_t index) noexcept nogil
-
-# out[:n] = inv(R).T, padded with zeros.
-cdef void invert_transposed(Run* run, Py_ssize_t n, Py_ssize_t width, const double* factor,
-                            double* out) noexcept nogil
-
 # dense.matmul, in pieces that are short enough for Ctrl-C.
 cdef void multiply(Run* run, Py_ssize_t m, Py_ssize_t depth, Py_ssize_t width, const double* a,
                    Py_ssize_t lda, const double* b, double* out) noexcept nogil

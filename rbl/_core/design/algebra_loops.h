@@ -1,8 +1,4 @@
-/* The design's vector loops; a template for multiversion.h. design_algebra.pxd has the contracts. */
-
-#define TILE_ROWS (LANES == 8 ? 8 : 4)
-#define AT(pointer) (*(VEC *)(pointer))
-#define MASK __typeof__((VEC){0} < (VEC){0})
+/* The design's vector loops; a template for multiversion.h. algebra.pxd has the contracts. */
 
 RBL_INLINE VEC RBL_FN(blend)(MASK mask, VEC yes, VEC no) {
     return (VEC)((mask & (MASK)yes) | (~mask & (MASK)no));
@@ -74,56 +70,3 @@ RBL_KERNEL void RBL_FN(add_outer)(ptrdiff_t m, ptrdiff_t width, double factor,
     for (ptrdiff_t i = 0; i < m; i++, a += width)
         for (ptrdiff_t j = 0; j < width; j += LANES) AT(a + j) += factor * z[i] * AT(z + j);
 }
-
-RBL_INLINE void RBL_FN(subtract_tile)(const int vectors, ptrdiff_t depth, const double *left,
-                                      const double *right, ptrdiff_t width, double *out) {
-    VEC sums[TILE_ROWS][3];
-    for (int r = 0; r < TILE_ROWS; r++)
-        for (int v = 0; v < vectors; v++) sums[r][v] = (VEC){0};
-    for (ptrdiff_t k = 0; k < depth; k++, left += width, right += width)
-        for (int r = 0; r < TILE_ROWS; r++)
-            for (int v = 0; v < vectors; v++) sums[r][v] += left[r] * AT(right + v * LANES);
-    for (int r = 0; r < TILE_ROWS; r++)
-        for (int v = 0; v < vectors; v++) AT(out + r * width + v * LANES) -= sums[r][v];
-}
-
-/* Turn rows top to top + 7 of a into those of its Cholesky factor, given the rows above. */
-RBL_KERNEL int RBL_FN(factor_strip)(ptrdiff_t n, ptrdiff_t width, ptrdiff_t top, double *a) {
-    for (ptrdiff_t from = 0; from < top; from += 32) {
-        const double *above = a + from * width;
-        ptrdiff_t depth = top - from < 32 ? top - from : 32;
-        for (ptrdiff_t i = top; i < top + 8; i += TILE_ROWS) {
-            ptrdiff_t j = top;
-            for (; j + 3 * LANES <= width; j += 3 * LANES)
-                RBL_FN(subtract_tile)(3, depth, above + i, above + j, width, a + i * width + j);
-            for (; j < width; j += LANES)
-                RBL_FN(subtract_tile)(1, depth, above + i, above + j, width, a + i * width + j);
-        }
-    }
-    for (ptrdiff_t i = top; i < top + 8 && i < n; i++) {
-        double *row = a + i * width;
-        if (!(row[i] > 0)) return 0;
-        double scale = 1 / __builtin_sqrt(row[i]);
-        for (ptrdiff_t j = top; j < i; j++) row[j] = 0;
-        for (ptrdiff_t j = top; j < width; j += LANES) AT(row + j) *= scale;
-        for (ptrdiff_t k = i + 1; k < top + 8; k++) {
-            double entry = row[k];
-            for (ptrdiff_t j = top; j < width; j += LANES)
-                AT(a + k * width + j) -= entry * AT(row + j);
-        }
-    }
-    return 1;
-}
-
-RBL_KERNEL void RBL_FN(rotate)(ptrdiff_t n, double cosine, double sine, double *restrict x,
-                               double *restrict y) {
-    for (ptrdiff_t i = 0; i < n; i++) {
-        double first = x[i], second = y[i];
-        x[i] = cosine * first + sine * second;
-        y[i] = cosine * second - sine * first;
-    }
-}
-
-#undef MASK
-#undef AT
-#undef TILE_ROWS

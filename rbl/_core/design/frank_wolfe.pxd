@@ -9,7 +9,7 @@ cdef struct WorkingSet:
     double total, log_det
     Py_ssize_t* rows  # ascending
     double* arms  # count by width
-    double* tiles  # the arms again, for design_algebra.lower_by_squares
+    double* tiles  # the arms again, for algebra.lower_by_squares
     double* weights
     double* variances
     double* root  # upper triangular, with root @ root.T = inv(M)

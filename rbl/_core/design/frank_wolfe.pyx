@@ -4,11 +4,11 @@ from libc.math cimport log, sqrt
 from libc.string cimport memset
 
 from rbl._core.base.dense cimport dot, gram_add, matvec, padded
-from rbl._core.design.algebra cimport (
-    TILE, add_outer, extremes, factorize, invert_transposed, lower_by_squares, mapped_squares,
-    transpose,
-)
 from rbl._core.base.runtime cimport OK, Run, scratch, stopped
+from rbl._core.design.algebra cimport (
+    TILE, add_outer, extremes, lower_by_squares, mapped_squares, transpose,
+)
+from rbl._core.linalg.cholesky cimport factorize, invert_transposed
 
 # Choices that differ by less than this share are ties, so that rounding does not decide them.
 cdef double TIE = 1e-6

@@ -1,7 +1,7 @@
 # Optimize the weights of a design's support all at once, where single steps would crawl.
 
-from rbl._core.design.frank_wolfe cimport WorkingSet
 from rbl._core.base.runtime cimport Run
+from rbl._core.design.frank_wolfe cimport WorkingSet
 
 cdef struct Polisher:
     # Memory that is kept between calls. It starts as all zeros.

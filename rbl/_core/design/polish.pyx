@@ -9,9 +9,10 @@ from libc.math cimport INFINITY, fabs, log, sqrt
 from libc.string cimport memcpy, memset
 
 from rbl._core.base.dense cimport padded
-from rbl._core.design.algebra cimport detach, factorize, multiply, solve, transpose
-from rbl._core.design.frank_wolfe cimport WorkingSet, factor_design, measure, refresh
 from rbl._core.base.runtime cimport OK, Run, scratch, stopped
+from rbl._core.design.algebra cimport multiply, transpose
+from rbl._core.design.frank_wolfe cimport WorkingSet, factor_design, measure, refresh
+from rbl._core.linalg.cholesky cimport detach, factorize, solve
 
 cdef enum:
     SMALL_SUPPORT = 64  # up to which Newton's method is the cheaper one anyway

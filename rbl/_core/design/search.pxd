@@ -12,6 +12,6 @@ cdef struct DesignOutcome:
 
 # Write one weight for each of the arms (at least one), summing to 1, such that
 # max_variance <= (1 + tol) * rank, or as near to that as rounding allows. tol must be positive.
-# Return run.status, which is span.NOT_FINITE if the arms hold a NaN or an infinity.
+# Return run.status, which is NOT_FINITE if the arms hold a NaN or an infinity.
 cdef int find_design(Run* run, const Rows* arms, double tol, double* weights,
                      DesignOutcome* outcome) noexcept nogil

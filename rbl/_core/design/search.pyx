@@ -12,16 +12,17 @@ from libc.stdint cimport uint64_t
 from libc.string cimport memcpy, memmove, memset
 
 from rbl._core.base.dense cimport Rows, dot, matmul, matvec, padded, rows_of
+from rbl._core.base.runtime cimport OK, Run, begin, check, finish, parallel_for, scratch, stopped
+from rbl._core.base.selection cimport Entry, sift_down
 from rbl._core.design.algebra cimport (
     add_outer, extremes, lower_by_squares, mapped_squares, multiply,
 )
-from rbl._core.design.polish cimport Polisher, polish
 from rbl._core.design.frank_wolfe cimport (
     WorkingSet, arrange, empty_set, excess, frank_wolfe, measure, refresh, resize,
 )
-from rbl._core.base.runtime cimport OK, Run, begin, check, finish, parallel_for, scratch, stopped
-from rbl._core.linalg.whitening cimport NOT_FINITE, Basis, find_basis
+from rbl._core.design.polish cimport Polisher, polish
 from rbl._core.linalg.column_choice cimport load_scaled
+from rbl._core.linalg.whitening cimport Basis, find_basis
 
 cdef enum:
     BLOCK = 32  # rows
@@ -39,7 +40,7 @@ cdef struct Search:
     Py_ssize_t intake  # how many of the best-scoring arms join the working set
     Py_ssize_t most_intake
     Py_ssize_t above  # how many scored above the level, at the last choice
-    double* heap
+    Entry* heap  # minus the best scores
     uint64_t random
     double* largest  # the score, for each worker
     double* buffers  # two blocks for each worker
@@ -62,8 +63,6 @@ def optimal_design(arms, double tol, int threads):
         with nogil:
             find_design(&run, &rows, tol, &out[0], &outcome)
         check(run.status)
-        if run.status == NOT_FINITE:
-            raise FloatingPointError("the arms have an entry that is not finite")
         support = support_arms = np.empty((outcome.support_size, outcome.rank))
         if outcome.rank:
             memcpy(&support[0, 0], outcome.support_arms, support_arms.nbytes)
@@ -103,7 +102,7 @@ cdef int prepare(Run* run, Search* search) noexcept nogil:
         search.intake = n
     else:
         search.most_intake = min(8 * search.intake, n - 1)
-        search.heap = <double*> scratch(run, search.most_intake, sizeof(double))
+        search.heap = <Entry*> scratch(run, search.most_intake, sizeof(Entry))
         search.largest = <double*> scratch(run, run.threads, sizeof(double))
         search.product = <double*> scratch(run, padded(d) * width, sizeof(double))
     search.scores = <double*> scratch(run, padded(n), sizeof(double))
@@ -293,20 +292,21 @@ cdef int choose(Run* run, Search* search, WorkingSet* work, double level) noexce
 cdef Py_ssize_t mark(Run* run, Search* search, double level) noexcept nogil:
     """Set the score of each newly chosen arm to -1, and return their number."""
     cdef Py_ssize_t n = search.arms.n, size = search.intake, above = 0, count = 0, ties = 0, i
-    cdef double* heap = search.heap
+    cdef Entry* heap = search.heap
     cdef double* scores = search.scores
     cdef double score, cut = 0
     cdef uint64_t random = search.random
-    memset(heap, 0, size * sizeof(double))
+    memset(heap, 0, size * sizeof(Entry))
     for i in range(n):
         if i & 65535 == 0 and stopped(run):
             return 0
         above += scores[i] > level
         if scores[i] > cut:
-            replace_least(heap, size, scores[i])
-            cut = heap[0]
+            heap[0].score = -scores[i]
+            sift_down(heap, size, 0)
+            cut = -heap[0].score
     for i in range(size):
-        ties += heap[i] == cut
+        ties += heap[i].score == -cut
     cdef uint64_t chance = <uint64_t> (2.0 ** 32 * size / (4 * above + 1))
     for i in range(n):
         if i & 65535 == 0 and stopped(run):
@@ -322,17 +322,6 @@ cdef Py_ssize_t mark(Run* run, Search* search, double level) noexcept nogil:
         count += 1
     search.above, search.random = above, random
     return count
-
-
-cdef inline void replace_least(double* heap, Py_ssize_t size, double value) noexcept nogil:
-    cdef Py_ssize_t parent = 0, child = 1
-    while child < size:
-        child += child + 1 < size and heap[child + 1] < heap[child]
-        if heap[child] >= value:
-            break
-        heap[parent] = heap[child]
-        parent, child = child, 2 * child + 1
-    heap[parent] = value
 
 
 cdef void load(Run* run, const Search* search, WorkingSet* work) noexcept nogil:

@@ -1,5 +1,5 @@
 # Prepare a matrix's columns for whitening. `keep` chooses rows, or is NULL for all of them.
-# Results live in the run's scratch memory. A non-finite entry sets the status span.NOT_FINITE.
+# Results live in the run's scratch memory. A non-finite entry sets the status NOT_FINITE.
 
 from rbl._core.base.dense cimport Rows
 from rbl._core.base.runtime cimport Run

@@ -4,8 +4,7 @@ from libc.float cimport DBL_MAX
 from libc.math cimport fabs, frexp, ldexp
 
 from rbl._core.base.dense cimport Rows, axpy, dot, load_rows
-from rbl._core.base.runtime cimport OK, Run, scratch, stopped
-from rbl._core.linalg.whitening cimport NOT_FINITE
+from rbl._core.base.runtime cimport NOT_FINITE, OK, Run, scratch, stopped
 
 
 cdef void load_scaled(const Rows* rows, Py_ssize_t start, Py_ssize_t count, const double* scale,

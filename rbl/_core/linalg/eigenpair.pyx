@@ -5,8 +5,8 @@ import numpy as np
 from libc.math cimport NAN, fabs, frexp, isfinite, ldexp, sqrt
 
 from rbl._core.base.dense cimport axpy, dot, load_rows, matvec, padded, rows_of
-from rbl._core.linalg.lanczos cimport Lanczos, climb, generic_start, open_lanczos
 from rbl._core.base.runtime cimport OK, begin, check, finish, parallel_for, scratch, stopped
+from rbl._core.linalg.lanczos cimport Lanczos, climb, generic_start, open_lanczos
 
 cdef enum:
     PIECE_ROWS = 32

@@ -19,11 +19,6 @@ cdef struct Lanczos:
     double* weights
     double* work
 
-cdef inline double next_uniform(uint64_t* seed) noexcept nogil:
-    # A cheap private stream on [0, 1), for choices that need only avoid a pattern.
-    seed[0] = seed[0] * 6364136223846793005ULL + 1442695040888963407ULL
-    return (seed[0] >> 11) * (1.0 / 9007199254740992.0)
-
 # Allocate a solver on the run, and return run.status.
 cdef int open_lanczos(Lanczos* solver, Run* run, Py_ssize_t d, Operator apply, void* context,
                       uint64_t seed) noexcept nogil

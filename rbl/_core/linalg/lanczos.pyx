@@ -9,7 +9,7 @@ from libc.math cimport fabs, sqrt
 from libc.string cimport memcpy, memset
 
 from rbl._core.base.dense cimport axpy, dot, matvec, padded
-from rbl._core.base.runtime cimport scratch, stopped
+from rbl._core.base.runtime cimport next_uniform, scratch, stopped
 
 cdef double RUNNER_UP_TOL = 1e-6
 

@@ -3,9 +3,6 @@
 from rbl._core.base.dense cimport Rows
 from rbl._core.base.runtime cimport Run
 
-cdef enum:
-    NOT_FINITE = -3  # a status, beside those of runtime.pxd
-
 cdef struct Basis:
     # (rows * scale) @ transform has `rank` orthonormal columns, then zero ones up to `width`.
     Py_ssize_t rank, width

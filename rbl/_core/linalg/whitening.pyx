@@ -77,8 +77,6 @@ def whiten(matrix, keep, int threads):
         with nogil:
             find_basis(&run, &rows, chosen, &basis)
         check(run.status)
-        if run.status == NOT_FINITE:
-            raise FloatingPointError("the matrix has an entry that is not finite")
         return as_array(&basis, rows.d)
     finally:
         finish(&run)

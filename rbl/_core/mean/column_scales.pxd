@@ -2,14 +2,14 @@
 
 from numpy.random cimport bitgen_t
 
-from rbl._core.mean.inlier_moments cimport Cloud
+from rbl._core.mean.inlier_moments cimport Inliers
 
 cdef struct Sample:
     Py_ssize_t* index
     Py_ssize_t count
 
-cdef struct Survey:
-    Cloud* cloud
+cdef struct Scales:
+    Inliers* held
     Sample sample
     double radius     # the largest |entry - median| of a row that cannot be corrupt
     double* medians
@@ -17,15 +17,15 @@ cdef struct Survey:
     double* steps     # near 0 unless the column is discrete; at most the radius
     double* columns
 
-# One random row from each of `count` equal stretches of the cloud, or all of its rows.
-cdef Sample draw_sample(Cloud* cloud, Py_ssize_t count, bitgen_t* bitgen) noexcept nogil
+# One random row from each of `count` equal stretches of the inliers, or all of them.
+cdef Sample draw_sample(Inliers* held, Py_ssize_t count, bitgen_t* bitgen) noexcept nogil
 
-# Forget the rows that the cloud has lost, and return whether there were any.
-cdef bint prune(Sample* sample, const Cloud* cloud) noexcept nogil
+# Forget the rows that were removed, and return whether there were any.
+cdef bint prune(Sample* sample, const Inliers* held) noexcept nogil
 
-# Survey `sample`, of which a share `contamination` may be corrupt. Returns run.status.
-cdef int open_survey(Survey* survey, Cloud* cloud, Sample sample,
+# Measure `sample`, of which a share `contamination` may be corrupt. Returns run.status.
+cdef int open_scales(Scales* scales, Inliers* held, Sample sample,
                      double contamination) noexcept nogil
 
-# Survey the columns again without the rows that were removed, which hide a discrete column.
-cdef void update_survey(Survey* survey) noexcept nogil
+# Measure the columns again without the rows that were removed, which hide a discrete column.
+cdef void update_scales(Scales* scales) noexcept nogil

@@ -6,8 +6,11 @@
 from libc.stdint cimport uint64_t
 
 from rbl._core.base.dense cimport Rows
-from rbl._core.linalg.lanczos cimport Lanczos
 from rbl._core.base.runtime cimport Run
+from rbl._core.linalg.lanczos cimport Lanczos
+
+cdef extern from *:
+    const double WORN "1e-7"  # a sum that shrank to this share keeps nine of its sixteen digits
 
 cdef struct Outcome:
     double top_eigenvalue  # of the covariance of the inliers
@@ -16,7 +19,7 @@ cdef struct Outcome:
     Py_ssize_t budget      # the most that could be removed
     Py_ssize_t refused     # further rows that had to go but did not fit the budget; 0 if converged
 
-cdef struct Cloud:
+cdef struct Inliers:
     Run* run
     const Rows* rows
     Py_ssize_t d, width, block_rows, lanes
@@ -43,36 +46,36 @@ cdef inline double entry(const Rows* rows, Py_ssize_t i, Py_ssize_t j) noexcept 
     return (<const float*> place)[0] if rows.single else (<const double*> place)[0]
 
 # List the finite rows and flag them in `inliers`. There are no moments yet. Returns run.status.
-cdef int open_cloud(Cloud* cloud, Run* run, const Rows* rows, unsigned char* inliers,
-                    uint64_t seed) noexcept nogil
+cdef int open_inliers(Inliers* held, Run* run, const Rows* rows, unsigned char* inliers,
+                      uint64_t seed) noexcept nogil
 
 # List and flag every finite row again. The moments and the scale are void until the next build.
-cdef void relist(Cloud* cloud) noexcept nogil
+cdef void relist(Inliers* held) noexcept nogil
 
-# Adopt cloud.centre, and a scale that brings `unit` near 1.
-cdef void set_unit(Cloud* cloud, double unit) noexcept nogil
+# Adopt held.centre, and a scale that brings `unit` near 1.
+cdef void set_unit(Inliers* held, double unit) noexcept nogil
 
 # Compute distances and moments. A row beyond `limit` is unflagged and left out of the moments.
-cdef void build(Cloud* cloud, double limit) noexcept nogil
+cdef void build(Inliers* held, double limit) noexcept nogil
 
 # Choose a centre and a scale that suit the flagged rows, however far apart they are, and build.
-cdef void rebuild(Cloud* cloud) noexcept nogil
+cdef void rebuild(Inliers* held) noexcept nogil
 
 # Take rows out of the moments. The caller unflags them.
-cdef void downdate(Cloud* cloud, const Py_ssize_t* index, Py_ssize_t count) noexcept nogil
+cdef void downdate(Inliers* held, const Py_ssize_t* index, Py_ssize_t count) noexcept nogil
 
 # Whether downdates have cancelled so much of some column that rounding error shows.
-cdef bint is_worn(const Cloud* cloud) noexcept nogil
+cdef bint is_worn(const Inliers* held) noexcept nogil
 
 # Drop the unflagged rows from index and distances.
-cdef void compact(Cloud* cloud) noexcept nogil
+cdef void compact(Inliers* held) noexcept nogil
 
 # out[:count, :d] = the rows `index`. out has `width` columns, and its padding is left alone.
-cdef void gather(const Cloud* cloud, const Py_ssize_t* index, Py_ssize_t count,
+cdef void gather(const Inliers* held, const Py_ssize_t* index, Py_ssize_t count,
                  double* out) noexcept nogil
 
 # out = rows[index] @ direction, where direction is padded with zeros to `width`.
-cdef void project(Cloud* cloud, const Py_ssize_t* index, Py_ssize_t count,
+cdef void project(Inliers* held, const Py_ssize_t* index, Py_ssize_t count,
                   const double* direction, double* out) noexcept nogil
 
 # out = norm(block, axis=1), and sums += weights @ block, for `width` a multiple of 8.
@@ -82,4 +85,4 @@ cdef void add_rows(Py_ssize_t count, Py_ssize_t width, const double* block, cons
                    double* sums) noexcept nogil
 
 # Write the mean and the eigenvalue `top` in the caller's unit.
-cdef void report(const Cloud* cloud, double top, double* mean, Outcome* outcome) noexcept nogil
+cdef void report(const Inliers* held, double top, double* mean, Outcome* outcome) noexcept nogil

@@ -1,6 +1,6 @@
 /* Loops over a block of gathered rows; a template for multiversion.h. */
 
-#include "base/dense_loops.h" /* for gram_band */
+#include "base/dense_loops.h" /* for gram_band and add_rows */
 
 #define ENTRY(type, i, j) (*(const type *)(data + index[i] * row_stride + (j) * stride))
 #define GATHER(type)                                                                        \
@@ -44,20 +44,4 @@ RBL_KERNEL void RBL_FN(lengths)(ptrdiff_t count, ptrdiff_t width, const double *
         out[i] = RBL_FN(lane_sum)(squares);
     }
     for (ptrdiff_t i = 0; i < count; i++) out[i] = __builtin_sqrt(out[i]);
-}
-
-/* sums += weights @ block, where NULL stands for weights of 1. width is a multiple of 8. */
-RBL_KERNEL void RBL_FN(add_rows)(ptrdiff_t count, ptrdiff_t width, const double *block,
-                                 const double *weights, double *sums) {
-    for (ptrdiff_t j = 0; j < width; j += LANES) {
-        VEC parts[4] = {{0}};
-        ptrdiff_t i = 0;
-        for (; i + 4 <= count; i += 4)
-            for (int r = 0; r < 4; r++)
-                parts[r] += (weights ? weights[i + r] : 1) *
-                            *(const VEC *)(block + (i + r) * width + j);
-        for (; i < count; i++)
-            parts[0] += (weights ? weights[i] : 1) * *(const VEC *)(block + i * width + j);
-        *(VEC *)(sums + j) += (parts[0] + parts[1]) + (parts[2] + parts[3]);
-    }
 }

@@ -10,29 +10,42 @@ from cpython.pycapsule cimport PyCapsule_GetPointer
 from libc.math cimport INFINITY, fabs, hypot, pow, sqrt
 from libc.string cimport memcpy, memset
 
+from rbl._core.base.dense cimport dot, rows_of
+from rbl._core.base.runtime cimport OK, begin, check, finish, scratch, stopped
+from rbl._core.linalg.lanczos cimport climb, generic_start, runner_up
+from rbl._core.mean.column_scales cimport (
+    Sample, Scales, draw_sample, open_scales, prune, update_scales,
+)
 from rbl._core.mean.inlier_moments cimport (
-    Cloud, build, compact, downdate, is_worn, open_cloud, project, rebuild, relist, report,
+    Inliers, build, compact, downdate, is_worn, open_inliers, project, rebuild, relist, report,
     set_unit,
 )
-from rbl._core.base.dense cimport dot, rows_of
-from rbl._core.linalg.lanczos cimport climb, generic_start, runner_up
 from rbl._core.mean.skew_search cimport (
-    STARTS, Pursuit, climb_skewness, open_pursuit, unwhiten, whiten,
+    STARTS, Search, climb_skewness, open_search, unwhiten, whiten,
 )
-from rbl._core.base.runtime cimport OK, begin, check, finish, scratch, stopped
-from rbl._core.mean.column_scales cimport (
-    Sample, Survey, draw_sample, open_survey, prune, update_survey,
+from rbl._core.mean.tail_tests cimport (
+    MAD_TO_SD, Cut, Tails, is_cut, misfits, open_tails, too_long, trim,
 )
-from rbl._core.mean.tail_tests cimport Cut, Tails, is_cut, misfits, open_tails, too_long, trim
 
-cdef double TOL = 1e-7
+cdef enum:
+    MEASURED = 1024  # rows that give a column's median to about 4% of its deviation
+    FEWEST = 4096    # rows that the skew search samples: they show a cluster of 1%
+    MOST = 16384     # rows that any sample needs: their median is good to 1%
+
+cdef double TOL = 1e-7     # of the top eigenpair, far below its sampling error
+cdef double OVERCUT = 1.5  # rows removed per corrupt one, as clean ones go with a tail
+cdef double GROSS = 1e3    # radii, beyond which a row would cost the moments six digits
+cdef double SPIKE = 1.2, FLAT = 1.1  # over the bulk's edge: one eigenvalue beyond chance, not two
+cdef double ONE_ROW = 1.5  # the spread, in lengths over sqrt(n), that one row's own pull explains
+cdef double WIDE_COLUMN = 1.85  # standard over median deviation: a quarter above a normal's
+cdef double SHORTEN = 5    # deviations that a whitened row may lie beyond the typical length
 cdef Cut NO_CUT = Cut(-INFINITY, INFINITY, 0, 0)
 
 cdef struct Filter:
-    Cloud cloud
-    Survey survey
+    Inliers held
+    Scales scales
     Tails tails      # holds the projection that the latest Cut refers to
-    Pursuit pursuit
+    Search search
     Sample sample
     Py_ssize_t room  # rows that may still be removed
     double top       # the top eigenvalue, or -1 until it is computed
@@ -64,22 +77,22 @@ cdef int robust_mean(Run* run, const Rows* rows, double contamination, double va
                      bitgen_t* bitgen, double* mean, unsigned char* inliers,
                      Outcome* outcome) noexcept nogil:
     cdef Filter f
-    cdef Cloud* cloud = &f.cloud
+    cdef Inliers* held = &f.held
     cdef Cut cut
     memset(&f, 0, sizeof(Filter))
-    if open_cloud(cloud, run, rows, inliers, 0) != OK:
+    if open_inliers(held, run, rows, inliers, 0) != OK:
         return run.status
-    cdef Py_ssize_t n = cloud.count
+    cdef Py_ssize_t n = held.count
     cdef double expected = contamination * n
     outcome[0] = Outcome(0, n, 0, 0, 0)
     if n:
-        outcome.budget = min((n - 1) // 2, <Py_ssize_t> (1.5 * expected + 2 * sqrt(expected)))
+        outcome.budget = min((n - 1) // 2, <Py_ssize_t> (OVERCUT * expected + 2 * sqrt(expected)))
         if prepare(&f, contamination, outcome.budget, bitgen) != OK:
             return run.status
         outcome.refused = remove_gross(&f, variance, outcome.budget)
     while n and not outcome.refused and not stopped(run):
-        f.room = outcome.budget - (n - cloud.count)
-        cut = by_variance(&f, variance * cloud.scale * cloud.scale) if variance else by_shape(&f)
+        f.room = outcome.budget - (n - held.count)
+        cut = by_variance(&f, variance * held.scale * held.scale) if variance else by_shape(&f)
         if cut.count == 0 or run.status != OK:
             break
         if cut.count > f.room:
@@ -87,96 +100,96 @@ cdef int robust_mean(Run* run, const Rows* rows, double contamination, double va
         elif not remove(&f, cut):
             break
     if run.status == OK:
-        report(cloud, top_eigenvalue(&f) if n else 0, mean, outcome)
+        report(held, top_eigenvalue(&f) if n else 0, mean, outcome)
     return run.status
 
 
 cdef int prepare(Filter* f, double contamination, Py_ssize_t budget,
                  bitgen_t* bitgen) noexcept nogil:
-    cdef Cloud* cloud = &f.cloud
-    cdef Run* run = cloud.run
-    cdef Py_ssize_t n = cloud.count, d = cloud.d
+    cdef Inliers* held = &f.held
+    cdef Run* run = held.run
+    cdef Py_ssize_t n = held.count, d = held.d
     # Enough rows that the clean ones are the majority, by four standard deviations.
     cdef Py_ssize_t enough = <Py_ssize_t> min(<double> n, 4 / (0.5 - contamination) ** 2)
-    cdef Sample surveyed = draw_sample(cloud, max(1024, enough), bitgen)
-    f.sample = draw_sample(cloud, max(4096, 4 * d, min(16384, (1 << 20) // d)), bitgen)
-    f.vector = <double*> scratch(run, cloud.width, sizeof(double))
-    f.direction = <double*> scratch(run, cloud.width, sizeof(double))
+    cdef Sample measured = draw_sample(held, max(MEASURED, enough), bitgen)
+    f.sample = draw_sample(held, max(FEWEST, 4 * d, min(MOST, (1 << 20) // d)), bitgen)
+    f.vector = <double*> scratch(run, held.width, sizeof(double))
+    f.direction = <double*> scratch(run, held.width, sizeof(double))
     f.values = <double*> scratch(run, n, sizeof(double))
     f.leaving = <Py_ssize_t*> scratch(run, budget + 1, sizeof(Py_ssize_t))
     f.top = -1
-    cloud.solver.seed = bitgen.next_uint64(bitgen.state)
-    open_tails(&f.tails, run, n, max(16384, enough), ~cloud.solver.seed)
-    return open_survey(&f.survey, cloud, surveyed, contamination)
+    held.solver.seed = bitgen.next_uint64(bitgen.state)
+    open_tails(&f.tails, run, n, max(MOST, enough), ~held.solver.seed)
+    return open_scales(&f.scales, held, measured, contamination)
 
 
 cdef Py_ssize_t remove_gross(Filter* f, double variance, Py_ssize_t budget) noexcept nogil:
     """Build the moments without the rows that would swamp them; if too many, return their count."""
-    cdef Cloud* cloud = &f.cloud
-    cdef Py_ssize_t n = cloud.count, gross
-    memcpy(cloud.centre, f.survey.medians, cloud.d * sizeof(double))
-    set_unit(cloud, max(f.survey.radius, 1e-30 * sqrt(variance)))
+    cdef Inliers* held = &f.held
+    cdef Py_ssize_t n = held.count, gross
+    memcpy(held.centre, f.scales.medians, held.d * sizeof(double))
+    set_unit(held, max(f.scales.radius, 1e-30 * sqrt(variance)))
     # No row of a sample with this variance is farther than sqrt(n d variance) from its mean.
-    build(cloud, sqrt(cloud.d) * (1e3 * (f.survey.radius * cloud.scale)
-                                  + 4 * sqrt(n) * (sqrt(variance) * cloud.scale)))
-    gross = n - cloud.count
+    build(held, sqrt(held.d) * (GROSS * (f.scales.radius * held.scale)
+                                 + 4 * sqrt(n) * (sqrt(variance) * held.scale)))
+    gross = n - held.count
     if gross <= budget:
         return 0
-    relist(cloud)
-    rebuild(cloud)
+    relist(held)
+    rebuild(held)
     return gross
 
 
 cdef Py_ssize_t remove(Filter* f, Cut cut) noexcept nogil:
     """Remove the rows that the cut flags, and return their count."""
-    cdef Cloud* cloud = &f.cloud
+    cdef Inliers* held = &f.held
     cdef const double* values = f.tails.values
     cdef Py_ssize_t count = 0, i
-    for i in range(cloud.count):
-        if i & 0xFFFFF == 0 and stopped(cloud.run):
+    for i in range(held.count):
+        if i & 0xFFFFF == 0 and stopped(held.run):
             return 0
-        f.leaving[count] = cloud.index[i]
+        f.leaving[count] = held.index[i]
         count += is_cut(&cut, values[i] - f.tails.middle) & (count < f.room)
     for i in range(count):
-        cloud.inliers[f.leaving[i]] = False
-    downdate(cloud, f.leaving, count)
-    compact(cloud)
-    if is_worn(cloud):
-        rebuild(cloud)
+        held.inliers[f.leaving[i]] = False
+    downdate(held, f.leaving, count)
+    compact(held)
+    if is_worn(held):
+        rebuild(held)
     f.top = -1
     return count
 
 
 cdef Cut by_variance(Filter* f, double variance) noexcept nogil:
-    cdef Cloud* cloud = &f.cloud
-    cdef double top = top_eigenvalue(f), excess = cloud.trace - cloud.d * variance
+    cdef Inliers* held = &f.held
+    cdef double top = top_eigenvalue(f), excess = held.trace - held.d * variance
     cdef Cut cut
-    if top <= variance * edge(cloud):
+    if top <= variance * edge(held):
         return NO_CUT
-    update_survey(&f.survey)
+    update_scales(&f.scales)
     # A group goes as a whole only if at least half of what it adds is in excess.
     if excess > 0:
         cut = distant(f)
         if 0 < cut.count <= f.room and added_variance(f, cut, f.tails.middle) <= 2 * excess:
             return cut
-    cut = along(f, f.vector, cloud.index, cloud.count, True)
+    cut = along(f, f.vector, held.index, held.count, True)
     if 0 < cut.count <= f.room and added_variance(f, cut, 0) <= 2 * (top - variance):
         return cut
     return trim_top(f, variance)
 
 
 cdef Cut by_shape(Filter* f) noexcept nogil:
-    cdef Cloud* cloud = &f.cloud
+    cdef Inliers* held = &f.held
     cdef Cut cut
-    update_survey(&f.survey)
+    update_scales(&f.scales)
     cut = distant(f)
     if 0 < cut.count <= f.room:
         return cut
     if top_eigenvalue(f) <= 0:
         return NO_CUT
     # With few rows, the top eigenvector can point at one of them and away from all the others.
-    cut = along(f, f.vector, cloud.index, cloud.count, True,
-                1.5 * f.tails.middle / sqrt(cloud.count))
+    cut = along(f, f.vector, held.index, held.count, True,
+                ONE_ROW * f.tails.middle / sqrt(held.count))
     if cut.count == 0:
         cut = lone_spike(f)
     if cut.count == 0:
@@ -187,34 +200,34 @@ cdef Cut by_shape(Filter* f) noexcept nogil:
 
 
 cdef Cut distant(Filter* f) noexcept nogil:
-    cdef Cloud* cloud = &f.cloud
+    cdef Inliers* held = &f.held
     cdef double step = 0
     cdef Py_ssize_t j
-    for j in range(cloud.d):
-        step = max(step, f.survey.steps[j] * cloud.scale)
-    return too_long(&f.tails, cloud.distances, cloud.count, cloud.d, step)
+    for j in range(held.d):
+        step = max(step, f.scales.steps[j] * held.scale)
+    return too_long(&f.tails, held.distances, held.count, held.d, step)
 
 
 cdef Cut along(Filter* f, const double* direction, const Py_ssize_t* index, Py_ssize_t count,
                bint gaps, double least_scale=0) noexcept nogil:
     cdef double step = 0
     cdef Py_ssize_t j
-    for j in range(f.cloud.d):
-        step = hypot(step, direction[j] * f.survey.steps[j] * f.cloud.scale)
-    project(&f.cloud, index, count, direction, f.values)
-    if f.cloud.run.status != OK:
+    for j in range(f.held.d):
+        step = hypot(step, direction[j] * f.scales.steps[j] * f.held.scale)
+    project(&f.held, index, count, direction, f.values)
+    if f.held.run.status != OK:
         return NO_CUT
     return misfits(&f.tails, f.values, count, step, least_scale, gaps)
 
 
 cdef Cut lone_spike(Filter* f) noexcept nogil:
     """Trim the top direction if it stands out of a flat spectrum, and only its tail lifts it."""
-    cdef Cloud* cloud = &f.cloud
-    cdef double rest = (cloud.trace - f.top) / max(cloud.d - 1, 1), body = f.tails.scale ** 2
-    cdef double bulk = rest * edge(cloud)
+    cdef Inliers* held = &f.held
+    cdef double rest = (held.trace - f.top) / max(held.d - 1, 1), body = f.tails.scale ** 2
+    cdef double bulk = rest * edge(held)
     cdef Cut cut
-    if (cloud.d < 4 or body <= rest or f.top <= 1.2 * max(bulk, body)
-            or runner_up(&cloud.solver, f.vector, f.direction) > 1.1 * bulk):
+    if (held.d < 4 or body <= rest or f.top <= SPIKE * max(bulk, body)
+            or runner_up(&held.solver, f.vector, f.direction) > FLAT * bulk):
         return NO_CUT
     cut = trim_top(f, rest)
     return cut if cut.count <= f.room else NO_CUT
@@ -222,66 +235,67 @@ cdef Cut lone_spike(Filter* f) noexcept nogil:
 
 cdef Cut worst_column(Filter* f) noexcept nogil:
     """Try the column whose standard deviation most exceeds its median deviation."""
-    cdef Cloud* cloud = &f.cloud
-    cdef double most = 1.85, width, ratio  # a normal column has 1.48
+    cdef Inliers* held = &f.held
+    cdef double most = WIDE_COLUMN, width, ratio
     cdef Py_ssize_t worst = -1, j
-    for j in range(cloud.d):
-        width = max(f.survey.spreads[j], f.survey.steps[j]) * cloud.scale
-        ratio = sqrt(max(0.0, cloud.covariance[j * cloud.width + j])) / width
+    for j in range(held.d):
+        width = max(f.scales.spreads[j], f.scales.steps[j]) * held.scale
+        ratio = sqrt(max(0.0, held.covariance[j * held.width + j])) / width
         if width > 0 and ratio > most:
             most, worst = ratio, j
     if worst < 0:
         return NO_CUT
-    memset(f.direction, 0, cloud.d * sizeof(double))
+    memset(f.direction, 0, held.d * sizeof(double))
     f.direction[worst] = 1
     # Of many short columns, some have a small median deviation by chance.
-    width = 1.4826 * f.survey.spreads[worst] * cloud.scale * pow(20.0 * cloud.d, 3.0 / cloud.count)
-    return along(f, f.direction, cloud.index, cloud.count, True, width)
+    width = MAD_TO_SD * f.scales.spreads[worst] * held.scale
+    return along(f, f.direction, held.index, held.count, True,
+                 width * pow(20.0 * held.d, 3.0 / held.count))
 
 
 cdef Cut skewed(Filter* f) noexcept nogil:
     """Try the directions that the whitened sample suggests."""
-    cdef Cloud* cloud = &f.cloud
-    cdef Pursuit* pursuit = &f.pursuit
+    cdef Inliers* held = &f.held
+    cdef Search* search = &f.search
     cdef Py_ssize_t start, i, j
     cdef double step = 0, limit
     cdef Cut cut
-    prune(&f.sample, cloud)
-    if cloud.d == 1 or f.sample.count < 3 * cloud.d + 20:
+    prune(&f.sample, held)
+    if held.d == 1 or f.sample.count < 3 * held.d + 20:  # too few to whiten
         return NO_CUT
-    if pursuit.cloud == NULL and open_pursuit(pursuit, cloud, f.sample.count) != OK:
+    if search.held == NULL and open_search(search, held, f.sample.count) != OK:
         return NO_CUT
-    whiten(pursuit, f.sample)
-    for i in range(cloud.d):
-        if stopped(cloud.run):
+    whiten(search, f.sample)
+    for i in range(held.d):
+        if stopped(held.run):
             return NO_CUT
         for j in range(i + 1):
-            step = max(step, fabs(pursuit.whitener[i * cloud.width + j]) * f.survey.steps[j])
-    cut = too_long(&f.tails, pursuit.lengths, f.sample.count, cloud.d, step * cloud.scale)
+            step = max(step, fabs(search.whitener[i * held.width + j]) * f.scales.steps[j])
+    cut = too_long(&f.tails, search.lengths, f.sample.count, held.d, step * held.scale)
     # Long rows are shortened, or the climb would end on the longest one.
-    limit = hypot(f.tails.middle, 5)
+    limit = hypot(f.tails.middle, SHORTEN)
     if cut.count:
-        cut = screened(f, pursuit.longest, True)
+        cut = screened(f, search.longest, True)
     if cut.count == 0:
-        climb_skewness(pursuit, limit)
+        climb_skewness(search, limit)
     for start in range(STARTS):
         if cut.count == 0:
-            cut = screened(f, pursuit.ends + start * cloud.width, False)
+            cut = screened(f, search.ends + start * held.width, False)
     return cut
 
 
 cdef Cut screened(Filter* f, const double* white_direction, bint gaps) noexcept nogil:
     """Try a direction on the sample, and pay for a pass over all rows only if it shows misfits."""
-    unwhiten(&f.pursuit, white_direction, f.direction)
+    unwhiten(&f.search, white_direction, f.direction)
     if along(f, f.direction, f.sample.index, f.sample.count, gaps).count == 0:
         return NO_CUT
-    return along(f, f.direction, f.cloud.index, f.cloud.count, gaps)
+    return along(f, f.direction, f.held.index, f.held.count, gaps)
 
 
 cdef Cut trim_top(Filter* f, double variance) noexcept nogil:
     # The nearer the top eigenvalue is to the edge, the more of it is noise that must stay.
-    cdef double bulk = variance * edge(&f.cloud)
-    cdef double mean = dot(f.cloud.d, f.cloud.mean, f.vector)
+    cdef double bulk = variance * edge(&f.held)
+    cdef double mean = dot(f.held.d, f.held.mean, f.vector)
     return trim(&f.tails, mean, variance + 0.5 * (bulk - variance) * (bulk / f.top) ** 2)
 
 
@@ -290,7 +304,7 @@ cdef double added_variance(Filter* f, Cut cut, double base) noexcept nogil:
     cdef double total = 0, deviation
     cdef Py_ssize_t i
     for i in range(f.tails.n):
-        if i & 0xFFFFF == 0 and stopped(f.cloud.run):
+        if i & 0xFFFFF == 0 and stopped(f.held.run):
             break
         deviation = f.tails.values[i] - f.tails.middle
         total += <int> is_cut(&cut, deviation) * deviation * (deviation + 2 * base)
@@ -299,11 +313,11 @@ cdef double added_variance(Filter* f, Cut cut, double base) noexcept nogil:
 
 cdef double top_eigenvalue(Filter* f) noexcept nogil:
     if f.top < 0:
-        generic_start(&f.cloud.solver, f.vector)
-        f.top = max(0.0, climb(&f.cloud.solver, f.vector, TOL))
+        generic_start(&f.held.solver, f.vector)
+        f.top = max(0.0, climb(&f.held.solver, f.vector, TOL))
     return f.top
 
 
-cdef inline double edge(const Cloud* cloud) noexcept nogil:
+cdef inline double edge(const Inliers* held) noexcept nogil:
     """Bound the top eigenvalue of the sample covariance of this many standard normal rows."""
-    return (1 + (sqrt(cloud.d) + 1) / sqrt(cloud.count)) ** 2
+    return (1 + (sqrt(held.d) + 1) / sqrt(held.count)) ** 2

@@ -1,13 +1,13 @@
 # Find directions in which a sample of the rows is skewed, whatever their variance.
 
-from rbl._core.mean.inlier_moments cimport Cloud
 from rbl._core.mean.column_scales cimport Sample
+from rbl._core.mean.inlier_moments cimport Inliers
 
 cdef enum:
     STARTS = 2
 
-cdef struct Pursuit:
-    Cloud* cloud
+cdef struct Search:
+    Inliers* held
     Sample sample
     double* whitener  # W, lower triangular, with W @ covariance @ W.T = I
     double* panels    # W.T in strips of columns
@@ -20,13 +20,13 @@ cdef struct Pursuit:
     double* blocks
 
 # Allocate for a sample of up to m rows, and return run.status.
-cdef int open_pursuit(Pursuit* pursuit, Cloud* cloud, Py_ssize_t m) noexcept nogil
+cdef int open_search(Search* search, Inliers* held, Py_ssize_t m) noexcept nogil
 
 # Fill whitener, white, lengths and longest.
-cdef void whiten(Pursuit* pursuit, Sample sample) noexcept nogil
+cdef void whiten(Search* search, Sample sample) noexcept nogil
 
 # Climb the third moment into `ends`, with each row shortened to at most `limit`.
-cdef void climb_skewness(Pursuit* pursuit, double limit) noexcept nogil
+cdef void climb_skewness(Search* search, double limit) noexcept nogil
 
-# out = a direction in the cloud's space that projects rows as `white_direction` does.
-cdef void unwhiten(Pursuit* pursuit, const double* white_direction, double* out) noexcept nogil
+# out = a direction in the rows' space that projects rows as `white_direction` does.
+cdef void unwhiten(Search* search, const double* white_direction, double* out) noexcept nogil

@@ -1,8 +1,8 @@
 from numpy.random cimport bitgen_t
 
-from rbl._core.mean.inlier_moments cimport Outcome
 from rbl._core.base.dense cimport Rows
 from rbl._core.base.runtime cimport Run
+from rbl._core.mean.inlier_moments cimport Outcome
 
 # The paper's Algorithm 2 on the finite rows, with lambda = variance > 0. It removes at most half
 # of them. `mean` has rows.d entries and `inliers` has rows.n. Returns run.status.

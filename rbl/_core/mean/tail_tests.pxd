@@ -4,6 +4,9 @@ from libc.stdint cimport uint64_t
 
 from rbl._core.base.runtime cimport Run
 
+cdef extern from *:
+    const double MAD_TO_SD "1.4826"  # for a normal law
+
 cdef struct Tails:
     Run* run
     double* values        # the projection last judged

@@ -7,8 +7,7 @@ bins an octave from 1/4 to 4096.
 from libc.math cimport INFINITY, M_SQRT1_2, erfc, fabs, frexp, ldexp, log, sqrt
 from libc.string cimport memcpy, memset
 
-from rbl._core.linalg.lanczos cimport next_uniform
-from rbl._core.base.runtime cimport OK, parallel_for, scratch, stopped
+from rbl._core.base.runtime cimport OK, next_uniform, parallel_for, scratch, stopped
 from rbl._core.base.selection cimport median, select_rank
 
 cdef enum:
@@ -17,7 +16,15 @@ cdef enum:
     EDGE_OF_1 = 32
     EDGE_OF_4 = 64
     GAP_EDGES = 20  # an empty stretch of this many bins isolates what lies beyond
+    WINDOWS = 6     # stretches of 1, 2, ... 32 bins are compared
     PIECE = 1 << 15
+
+cdef double HEAVY = 2     # times Chebyshev's bound, which a robust scale may understate
+cdef double DENSER = 1.5  # a weaker bump moves the mean too little to matter
+# The deviance that proves a bump, of the many stretches tried. Less will do beyond FAR
+# deviations, where few clean rows are at stake, and more is needed to remove more rows.
+cdef double NEAR_DEVIANCE = 16, FAR_DEVIANCE = 10, FAR = 5, PER_ROW = 0.1
+cdef double PULL = 0.25   # robust deviations: about how far 20% of outliers move a median
 
 cdef double edges[EDGES]
 cdef int position
@@ -45,7 +52,8 @@ cdef void locate(Tails* tails, double* values, Py_ssize_t n) noexcept nogil:
     tails.middle = median(tails.run, tails.work, m)
     for i in range(m):
         tails.work[i] = fabs(tails.work[i] - tails.middle)
-    tails.scale = 1.4826 * (1 + (4 + 30.0 / n) / n) * median(tails.run, tails.work, m)
+    # A few values often give too small a median deviation, so it is widened for them.
+    tails.scale = MAD_TO_SD * (1 + (4 + 30.0 / n) / n) * median(tails.run, tails.work, m)
 
 
 cdef Cut misfits(Tails* tails, double* values, Py_ssize_t n, double step, double least_scale,
@@ -59,7 +67,7 @@ cdef Cut too_long(Tails* tails, double* lengths, Py_ssize_t n, Py_ssize_t d,
                   double step) noexcept nogil:
     locate(tails, lengths, n)
     # Folding hides spread. For d = 1 this floor is the scale of the unfolded values.
-    tails.scale = max(tails.scale, 1.4826 * tails.middle / sqrt(2 * d - 1))
+    tails.scale = max(tails.scale, MAD_TO_SD * tails.middle / sqrt(2 * d - 1))
     return judge(tails, step, True, 1)
 
 
@@ -112,12 +120,12 @@ cdef int far_edge(const double* beyond, Py_ssize_t n, bint gaps) noexcept nogil:
     for edge in range(EDGE_OF_4, EDGES):
         if beyond[edge] == 0:
             break
-        excess = beyond[edge] - 2 * n / (edges[edge] * edges[edge])
+        excess = beyond[edge] - HEAVY * n / (edges[edge] * edges[edge])
         if excess > most:
             most, heaviest = excess, edge
         if gaps and beyond[edge] == beyond[edge - GAP_EDGES]:
             isolated = min(isolated, edge)
-    if heaviest < EDGES and most * most > 4 * (beyond[heaviest] - most):
+    if heaviest < EDGES and most * most > 4 * (beyond[heaviest] - most):  # two Poisson deviations
         return min(heaviest, isolated)
     return isolated
 
@@ -131,15 +139,15 @@ cdef int bump_edge(const double* beyond, Py_ssize_t n, double step) noexcept nog
             break
         if beyond[edge] <= n * erfc(edges[edge] * M_SQRT1_2):  # twice the normal tail
             continue
-        needed = (10 if edges[edge] >= 5 else 16) + 0.1 * beyond[edge]  # more to remove more
-        for back in range(6):
+        needed = (FAR_DEVIANCE if edges[edge] >= FAR else NEAR_DEVIANCE) + PER_ROW * beyond[edge]
+        for back in range(WINDOWS):
             start = edge - (1 << back)
             # A lattice can put one point fewer in the inner window and one more in the outer.
             inner, inner_width = beyond[start] - beyond[edge], edges[edge] - edges[start] - step
-            for ahead in range(6):
+            for ahead in range(WINDOWS):
                 stop = min(edge + (1 << ahead), EDGES - 1)
                 outer, outer_width = beyond[edge] - beyond[stop], edges[stop] - edges[edge] + step
-                if inner_width <= 0 or outer * inner_width <= 1.5 * inner * outer_width:
+                if inner_width <= 0 or outer * inner_width <= DENSER * inner * outer_width:
                     continue
                 density = (inner + outer) / (inner_width + outer_width)
                 deviance = 2 * outer * log(outer / (density * outer_width))
@@ -165,7 +173,7 @@ cdef Cut trim(Tails* tails, double mean, double target) noexcept nogil:
     cdef double total = 0, squares = 0, more, more_squares, bound
     cdef double* work = tails.work
     # Outliers pull the median their way, if less than the mean: step back by the difference.
-    tails.middle -= max(-0.25 * tails.scale, min(mean - tails.middle, 0.25 * tails.scale))
+    tails.middle -= max(-PULL * tails.scale, min(mean - tails.middle, PULL * tails.scale))
     for i in range(n):
         if i & 0xFFFFF == 0 and stopped(tails.run):
             return Cut(-INFINITY, INFINITY, 0, 0)

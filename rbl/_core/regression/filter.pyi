@@ -1,16 +1,6 @@
-from rbl._base.arrays import Floats, Integers, Matrix
+from rbl._backend.regression import Reports
+from rbl._base.arrays import Floats, Integers
 
 def filter_fit(
-    rows: Matrix,
-    basis: Floats,
-    values: Floats,
-    starts: Integers,
-    leverage: Floats,
-    rounding: Floats,
-    theta: Floats,
-    scale: float,
-    limit: float,
-    most: int,
-    well_conditioned: bool,
-    threads: int,
+    data: Reports, start: Floats, *, scale: float, limit: float, most: int, threads: int
 ) -> tuple[Floats, Integers, Floats, float, Floats]: ...

@@ -7,12 +7,12 @@ from libc.stdint cimport int64_t
 from libc.string cimport memset
 
 from rbl._core.base.dense cimport Rows, axpy, padded, rows_of, simd_level
-from rbl._core.regression.whitened_rows cimport add_moments_of, project, solve, whitened
-from rbl._core.base.ranking cimport Entry, kth_smallest
 from rbl._core.base.runtime cimport OK, Run, begin, check, finish, scratch, stopped
+from rbl._core.base.selection cimport Entry, kth_smallest
 from rbl._core.regression.variance_tests cimport (
     OCTAVES, Filter, Powers, Window, over_slices, slice_count, trim_directions, trim_pooled,
 )
+from rbl._core.regression.whitened_rows cimport add_moments, project, solve, whitened
 
 cdef extern from * nogil:
     """
@@ -25,7 +25,18 @@ cdef extern from * nogil:
     double picked_sum_from(int, ...)
 
 cdef enum:
-    MAX_REFITS = 40
+    MAX_REFITS = 40    # only a cycle takes so many; half way, the spectral test starts regardless
+    SCALE_STEPS = 30   # the core's scale is a fixed point, usually reached in five
+    FEW_GROUPS = 1000  # below which a full pass costs no more than listing the changes
+    CHEAP_RANK = 256   # up to which whitening a sum is too quick to need a look at Ctrl-C
+
+cdef double MAD_TO_SD = 1 / 0.6745  # for a normal law
+cdef double WINDOW = 2, FEW = 8  # the core's half-width in deviations, wider for few residuals
+cdef double SCALE_TOL = 1e-3  # far below the scale's sampling error
+cdef double SCALE_Z = 2.5     # over sqrt(freedom): an estimated scale is raised by its own error
+cdef double REACH = 16        # scales within which a majority lies, or the scale is too small
+cdef double SETTLED = 0.25    # standard errors: a refit that moves less adds 6% to the variance
+cdef double SHRUNK = 1e-3     # a scale this much smaller shows the rounding of the older sums
 
 
 cdef void measure_residuals(Filter* f, Py_ssize_t first, Py_ssize_t end,
@@ -45,18 +56,18 @@ cdef void measure_residuals(Filter* f, Py_ssize_t first, Py_ssize_t end,
 cdef double core_scale(Filter* f) noexcept nogil:
     """The standard deviation of a Gaussian that matches the residuals near zero."""
     cdef Py_ssize_t n = f.n, rank = f.z.rank
-    cdef double middle = kth_smallest(f.size, n, min((n + rank) // 2, n - 1), f.work)
-    cdef double window = 2 + 8 / sqrt(max(n - rank, 1))
+    cdef double middle = kth_smallest(f.z.run, f.size, n, min((n + rank) // 2, n - 1), f.work)
+    cdef double window = WINDOW + FEW / sqrt(max(n - rank, 1))
     cdef double shrink = 1 - window * sqrt(2 / M_PI) * exp(-window**2 / 2) / erf(window / sqrt(2))
-    cdef double scale = 1 / 0.6745, before, edge, total  # in units of `middle`
+    cdef double scale = MAD_TO_SD, before, edge, total  # in units of `middle`
     cdef Py_ssize_t inside
     if middle < 1e-300:
         return 0
-    for _ in range(30):
+    for _ in range(SCALE_STEPS):
         edge = max(window * scale, 1) * middle
         inside = picked_within(simd_level(), n, f.size, edge, 1 / middle, &total)
         before, scale = scale, sqrt(total / (max(inside - rank, 1) * shrink))
-        if fabs(scale - before) <= 1e-3 * before or stopped(f.z.run):
+        if fabs(scale - before) <= SCALE_TOL * before or stopped(f.z.run):
             break
     return scale * middle
 
@@ -110,7 +121,7 @@ cdef bint refit(Filter* f, double* theta, bint afresh, double tolerance) noexcep
         changed = <Py_ssize_t*> f.heap  # which is idle between trims
         count = weigh_changes(f, changed)
     memset(f.vector, 0, f.z.width * 8)
-    add_moments_of(&f.z, count, changed, f.weights, f.work, f.gram, f.vector)
+    add_moments(&f.z, count, changed, f.weights, f.work, f.gram, f.vector)
     solve(&f.z, f.gram, f.vector)
     axpy(f.z.rank, 1, f.vector, theta)
     for i in range(f.z.rank):
@@ -123,7 +134,7 @@ cdef double majority_size(Filter* f, double enough) noexcept nogil:
     cdef double unused
     if picked_within(simd_level(), f.n, f.size, enough, 0.0, &unused) >= f.fewest:
         return 0
-    return kth_smallest(f.size, f.n, f.fewest - 1, f.work)
+    return kth_smallest(f.z.run, f.size, f.n, f.fewest - 1, f.work)
 
 
 cdef void alternate(Filter* f, const double* rounding, double* theta, double scale,
@@ -139,11 +150,11 @@ cdef void alternate(Filter* f, const double* rounding, double* theta, double sca
         for i in range(f.z.rows.d):
             resolution += rounding[i] * fabs(f.z.coef[i])
         sigma = max(core_scale(f) if scale < 0 else scale, resolution, 1e-300)
-        majority = majority_size(f, min(limit, 16) * sigma)
-        sigma = max(sigma, majority / 16)
+        majority = majority_size(f, min(limit, REACH) * sigma)
+        sigma = max(sigma, majority / REACH)
         edge = max(limit * sigma, majority)
         if scale < 0:
-            sigma *= 1 + 2.5 / sqrt(max(f.n - f.z.rank, 1))
+            sigma *= 1 + SCALE_Z / sqrt(max(f.n - f.z.rank, 1))
         f.sigma, f.inverse = sigma, 1 / sigma
         if stopped(f.z.run):
             return
@@ -152,12 +163,12 @@ cdef void alternate(Filter* f, const double* rounding, double* theta, double sca
         if spectral and not stopped(f.z.run):
             trim_directions(f)
         # Updates carry rounding error in proportion to the residuals of the last full pass.
-        afresh = turn == 0 or sigma < 1e-3 * afresh_at or f.groups < 1000
+        afresh = turn == 0 or sigma < SHRUNK * afresh_at or f.groups < FEW_GROUPS
         if afresh:
             afresh_at = sigma
         if stopped(f.z.run):
             return
-        settled = refit(f, theta, afresh, 0.25 * sigma + resolution * sqrt(f.n))
+        settled = refit(f, theta, afresh, SETTLED * sigma + resolution * sqrt(f.n))
         settled |= turn == MAX_REFITS // 2
         if settled and not spectral and f.kept > f.fewest:
             spectral = True
@@ -167,23 +178,21 @@ cdef void alternate(Filter* f, const double* rounding, double* theta, double sca
             return
 
 
-def filter_fit(rows, const double[:, ::1] basis not None, const double[::1] values not None,
-               const int64_t[::1] starts not None, const double[::1] leverage not None,
-               const double[::1] rounding not None, start, double scale, double limit,
-               Py_ssize_t most, bint well_conditioned, int threads):
-    """Alternate between filtering residuals and least squares on the survivors.
+def filter_fit(data, start, *, double scale, double limit, Py_ssize_t most, int threads):
+    """Alternate between filtering the `Reports` in `data` and least squares on the survivors.
 
-    Row i has the reports `values[starts[i]:starts[i + 1]]`, ascending. `scale` is the noise's
-    standard deviation; if negative, it is estimated from the core of the residuals. It is never
-    taken below `rounding @ |coef|`. Residuals beyond `limit` scales go first, and no more than
-    `most` reports go in all. The loop ends when a refit moves theta by under a quarter of its
-    standard error. If the rows are `well_conditioned`, sums are whitened instead of each row.
+    `scale` is the noise's standard deviation; if negative, it is estimated from the core of the
+    residuals. Residuals beyond `limit` scales go first, and no more than `most` reports go in all.
 
     Returns theta; per row, the start and end of its kept reports, and the sum of their squared
     residuals over the scale, before that last refit; the scale; and the kept rows' whitened Gram
     matrix.
     """
-    cdef Rows view = rows_of(rows)
+    cdef Rows view = rows_of(data.rows)
+    cdef const double[:, ::1] basis = data.basis
+    cdef const double[::1] values = data.values, leverage = data.leverage, rounding = data.rounding
+    cdef const int64_t[::1] starts = data.starts
+    cdef bint well_conditioned = data.well_conditioned
     cdef Py_ssize_t k = view.n, rank = basis.shape[1], group
     result = np.array(start, dtype=np.float64), np.zeros((k, 2), dtype=np.int64), np.empty(k)
     cdef double[::1] theta = result[0], squares = result[2]
@@ -196,7 +205,7 @@ def filter_fit(rows, const double[:, ::1] basis not None, const double[::1] valu
     cdef Filter f
     with nogil:
         f.z = whitened(&run, &view, &basis[0, 0], rank)
-        f.z.whiten_last = well_conditioned and rank == view.d <= 256
+        f.z.whiten_last = well_conditioned and rank == view.d <= CHEAP_RANK
         f.groups, f.n, f.fewest = k, values.shape[0], values.shape[0] - most
         f.singles = f.n == k
         for group in range(k):

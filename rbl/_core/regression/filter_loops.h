@@ -1,17 +1,15 @@
-/* Per-report loops of regression.pyx; a template for multiversion.h. */
-#include <stdint.h>
+/* Per-report loops of filter.pyx; a template for multiversion.h. */
 
 /* Return how many sizes are at most `edge`, and put the sum of their (size * unit)**2 in `total`. */
 RBL_KERNEL ptrdiff_t RBL_FN(within)(ptrdiff_t n, const double *size, double edge, double unit,
                                     double *total) {
-    typedef int64_t Mask __attribute__((vector_size(sizeof(VEC))));
     VEC sums = {0};
-    Mask tally = {0};
+    MASK tally = sums < sums;
     ptrdiff_t i = 0, count = 0;
     for (; i + LANES <= n; i += LANES) {
         VEC x = *(const VEC *)(size + i);
-        Mask inside = (Mask)(x <= edge); /* -1 where true */
-        x = (VEC)((Mask)x & inside) * unit;
+        MASK inside = (MASK)(x <= edge);
+        x = (VEC)((MASK)x & inside) * unit;
         sums += x * x;
         tally -= inside;
     }

@@ -2,11 +2,11 @@
 
 from libc.stdint cimport int64_t
 
+from rbl._core.base.selection cimport Entry
 from rbl._core.regression.whitened_rows cimport Whitened
-from rbl._core.base.ranking cimport Entry
 
 cdef enum:
-    OCTAVES = 64
+    OCTAVES = 64  # squares are capped at 2^62
 
 cdef struct Powers:
     double count, squares, fourths

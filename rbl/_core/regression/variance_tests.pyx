@@ -8,10 +8,10 @@ from libc.math cimport ldexp, sqrt
 from libc.string cimport memcpy, memset
 
 from rbl._core.base.dense cimport Rows, dot, simd_level
+from rbl._core.base.runtime cimport OK, Run, begin, finish, parallel_for, stopped
+from rbl._core.base.selection cimport heapify, sift_down
 from rbl._core.linalg.eigenpair cimport leading_eigenpair
 from rbl._core.regression.whitened_rows cimport add_moments, is_definite, project
-from rbl._core.base.ranking cimport bits_of, heapify, sift_down
-from rbl._core.base.runtime cimport OK, Run, begin, finish, parallel_for, stopped
 
 cdef extern from * nogil:
     """
@@ -24,10 +24,11 @@ cdef extern from * nogil:
     void picked_keep_singles(int, ...)
 
 cdef enum:
-    STRETCH = 64
+    STRETCH = 64  # sorted reports that are summed at once if they share an octave
 
-cdef double POOLED_Z = 2.0
-cdef double SPECTRAL_Z = 1.5
+cdef double POOLED_Z = 2.0    # standard errors: clean noise seldom fails, and then loses little
+cdef double SPECTRAL_Z = 1.5  # the bulk's edge is at 1; the rest allows for its fluctuation
+cdef double NO_EXCESS = 1e-6  # an eigenvalue that rounding explains
 
 cdef struct Sliced:
     Filter* f
@@ -67,7 +68,9 @@ cdef inline double square(const Filter* f, double size) noexcept nogil:
 
 
 cdef inline Py_ssize_t octave_of(double square) noexcept nogil:
-    return max(<Py_ssize_t> (bits_of(square) >> 52) - 1022, 0) & (OCTAVES - 1)
+    cdef int64_t bits = 0
+    memcpy(&bits, &square, 8)
+    return max((bits >> 52) - 1022, 0) & (OCTAVES - 1)
 
 
 cdef inline double worst_square(const Filter* f, Py_ssize_t group) noexcept nogil:
@@ -245,9 +248,9 @@ cdef void trim_directions(Filter* f) noexcept nogil:
     f.kurtosis = max(3.0, f.sum_fourths / f.kept)
     if not over_slices(f, weigh_excess):
         return
-    for _ in range(20 + 4 * f.z.rank):
-        add_moments(&f.z, f.weights, NULL, f.excess, NULL)
-        if f.kept <= f.fewest or is_definite(&f.z, f.excess, -1, 1e-6) or stopped(f.z.run):
+    for _ in range(20 + 4 * f.z.rank):  # a few turns for each direction
+        add_moments(&f.z, f.groups, NULL, f.weights, NULL, f.excess, NULL)
+        if f.kept <= f.fewest or is_definite(&f.z, f.excess, -1, NO_EXCESS) or stopped(f.z.run):
             return
         top_direction(f)
         project(&f.z, f.vector, along)

@@ -1,15 +1,14 @@
-/* Per-report loops of trimming.pyx; a template for multiversion.h. */
+/* Per-report loops of variance_tests.pyx; a template for multiversion.h. */
 #include <stdint.h>
 
 /* sums += (count, sum of squares, sum of fourth powers) of min(size * inverse, 2**31). */
 RBL_KERNEL void RBL_FN(add_powers)(ptrdiff_t n, const double *size, double inverse, double *sums) {
-    typedef int64_t Mask __attribute__((vector_size(sizeof(VEC))));
     VEC squares = {0}, fourths = {0}, cap = squares + 0x1p31;
     ptrdiff_t i = 0;
     for (; i + LANES <= n; i += LANES) {
         VEC x = *(const VEC *)(size + i) * inverse;
-        Mask over = (Mask)(x > cap);
-        x = (VEC)(((Mask)x & ~over) | ((Mask)cap & over));
+        MASK over = (MASK)(x > cap);
+        x = (VEC)(((MASK)x & ~over) | ((MASK)cap & over));
         squares += x * x;
         fourths += (x * x) * (x * x);
     }

@@ -24,13 +24,10 @@ cdef void project(Whitened* z, const double* theta, double* out) noexcept nogil
 
 # gram += z.T @ diag(weights) @ z (both triangles) and, unless pull is NULL, gradient += z.T @ pull.
 # Weights may be negative. The pass is quick if most rows have neither weight nor pull.
-cdef void add_moments(Whitened* z, const double* weights, const double* pull, double* gram,
+# There is a weight and a pull for each of `count` listed rows. NULL lists all rows.
+cdef void add_moments(Whitened* z, Py_ssize_t count, const Py_ssize_t* listed,
+                      const double* weights, const double* pull, double* gram,
                       double* gradient) noexcept nogil
-
-# The same, with a weight and a pull for each of `count` listed rows. NULL lists all rows.
-cdef void add_moments_of(Whitened* z, Py_ssize_t count, const Py_ssize_t* listed,
-                         const double* weights, const double* pull, double* gram,
-                         double* gradient) noexcept nogil
 
 # Whether sign * gram + ridge * I is positive definite. Leaves its Cholesky factor in z.factor.
 cdef bint is_definite(Whitened* z, const double* gram, double sign, double ridge) noexcept nogil

@@ -3,14 +3,15 @@
 import numpy as np
 
 from libc.float cimport DBL_MIN
-from libc.math cimport fabs, sqrt
+from libc.math cimport fabs
 from libc.string cimport memset
 
 from rbl._core.base.dense cimport (
-    axpy, dot, gram_add_fetching, load_rows, matmul, matmul_fetching, matvec, padded, rows_ahead,
+    axpy, gram_add_fetching, load_rows, matmul, matmul_fetching, matvec, padded, rows_ahead,
     rows_of, simd_level,
 )
-from rbl._core.base.runtime cimport OK, begin, check, finish, parallel_for, scratch, stopped
+from rbl._core.base.runtime cimport OK, begin, check, finish, parallel_for, scratch
+from rbl._core.linalg cimport cholesky
 
 cdef extern from * nogil:
     """
@@ -23,8 +24,10 @@ cdef extern from * nogil:
     void picked_measure_rows(int, ...)
 
 cdef enum:
-    BLOCK = 64
+    BLOCK = 64  # rows that stay in the first cache
     SLOTS = 8  # partial sums are per slot, not per thread, so threads do not change results
+
+cdef double RIDGE = 1e-13  # of the trace: just above the rounding of the sums
 
 cdef struct Pass:
     Whitened* z
@@ -172,14 +175,9 @@ cdef void moments_piece(void* context, Py_ssize_t slot, int worker) noexcept nog
                                   rows_ahead(&z.rows, at, coming))
 
 
-cdef void add_moments(Whitened* z, const double* weights, const double* pull, double* gram,
+cdef void add_moments(Whitened* z, Py_ssize_t count, const Py_ssize_t* listed,
+                      const double* weights, const double* pull, double* gram,
                       double* gradient) noexcept nogil:
-    add_moments_of(z, z.rows.n, NULL, weights, pull, gram, gradient)
-
-
-cdef void add_moments_of(Whitened* z, Py_ssize_t count, const Py_ssize_t* listed,
-                         const double* weights, const double* pull, double* gram,
-                         double* gradient) noexcept nogil:
     cdef Pass work = Pass(z, 0, weights, pull, NULL, True, count, listed)
     cdef Py_ssize_t width = z.width, used = 0, slot, i, j
     cdef double* plus = z.sums
@@ -208,37 +206,25 @@ cdef void add_moments_of(Whitened* z, Py_ssize_t count, const Py_ssize_t* listed
 
 
 cdef bint is_definite(Whitened* z, const double* gram, double sign, double ridge) noexcept nogil:
-    cdef Py_ssize_t width = z.width, i, j
-    cdef double* row
-    cdef double pivot
+    cdef Py_ssize_t i
+    for i in range(z.width * z.width):
+        z.factor[i] = sign * gram[i]
     for i in range(z.rank):
-        row = z.factor + i * width
-        for j in range(i):
-            row[j] = ((sign * gram[i * width + j] - dot(j, row, z.factor + j * width))
-                      / z.factor[j * width + j])
-        pivot = sign * gram[i * width + i] + ridge - dot(i, row, row)
-        if not pivot > 0 or (i > 100 and stopped(z.run)):
-            return False
-        row[i] = sqrt(pivot)
-    return True
+        z.factor[i * z.width + i] += ridge
+    return cholesky.factorize(z.run, z.rank, z.width, z.factor)
 
 
 cdef void solve(Whitened* z, const double* gram, double* gradient) noexcept nogil:
     cdef Py_ssize_t width = z.width, i
     cdef double ridge = DBL_MIN
     for i in range(z.rank):
-        ridge += 1e-13 * fabs(gram[i * width + i])
+        ridge += RIDGE * fabs(gram[i * width + i])
     while not is_definite(z, gram, 1, ridge):  # rounding can leave a lost direction below zero
         ridge *= 100
         if z.run.status != OK or not ridge < 1e300:
             memset(gradient, 0, z.rank * 8)
             return
-    for i in range(z.rank):
-        gradient[i] = ((gradient[i] - dot(i, z.factor + i * width, gradient))
-                       / z.factor[i * width + i])
-    for i in range(z.rank - 1, -1, -1):
-        gradient[i] /= z.factor[i * width + i]
-        axpy(i, -gradient[i], z.factor + i * width, gradient)
+    cholesky.solve(z.rank, width, z.factor, gradient)
 
 
 cdef void leverage_piece(void* context, Py_ssize_t slot, int worker) noexcept nogil:

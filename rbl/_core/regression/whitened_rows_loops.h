@@ -1,13 +1,13 @@
-/* Per-row loops of moments.pyx; a template for multiversion.h. `white` has `width` columns. */
+/* Per-row loops of whitened_rows.pyx; a template for multiversion.h. */
 #include <math.h>
+#include "base/dense_loops.h" /* for add_rows and lane_sum */
 
 /* Add white.T @ pull to `gradient`, and copy each row times sqrt(|weight|) to `plus` or `minus`
  * by the weight's sign. counts[0] and counts[1] are how many rows those two hold.
  * Rows of `white` are `stride` apart, and `width` entries of each are read. */
 RBL_KERNEL void RBL_FN(split_rows)(ptrdiff_t count, ptrdiff_t width, const double *white,
-                                   ptrdiff_t stride,
-                                   const double *weights, const double *pull, double *gradient,
-                                   double *plus, double *minus, ptrdiff_t *counts) {
+                                   ptrdiff_t stride, const double *weights, const double *pull,
+                                   double *gradient, double *plus, double *minus, ptrdiff_t *counts) {
     double roots[count + 1];
     for (ptrdiff_t i = 0; i < count; i++) roots[i] = sqrt(fabs(weights[i]));
     ptrdiff_t above = 0, below = 0;
@@ -20,15 +20,7 @@ RBL_KERNEL void RBL_FN(split_rows)(ptrdiff_t count, ptrdiff_t width, const doubl
     }
     counts[0] = above;
     counts[1] = below;
-    for (ptrdiff_t j = 0; pull && j < width; j += LANES) {
-        VEC sums[4] = {{0}};
-        ptrdiff_t i = 0;
-        for (; i + 4 <= count; i += 4)
-            for (int r = 0; r < 4; r++)
-                sums[r] += pull[i + r] * *(const VEC *)(white + (i + r) * stride + j);
-        for (; i < count; i++) sums[0] += pull[i] * *(const VEC *)(white + i * stride + j);
-        *(VEC *)(gradient + j) += (sums[0] + sums[1]) + (sums[2] + sums[3]);
-    }
+    if (pull) RBL_FN(add_rows)(count, width, white, stride, pull, gradient);
 }
 
 /* norms = (white**2).sum(axis=1); largest = maximum(largest, abs(rows).max(axis=0)) */
@@ -39,9 +31,7 @@ RBL_KERNEL void RBL_FN(measure_rows)(ptrdiff_t count, ptrdiff_t width, const dou
         const VEC *row = (const VEC *)(white + i * width);
         VEC squares = {0};
         for (ptrdiff_t j = 0; j < width / LANES; j++) squares += row[j] * row[j];
-        for (int half = LANES / 2; half; half /= 2)
-            for (int lane = 0; lane < half; lane++) squares[lane] += squares[lane + half];
-        norms[i] = squares[0];
+        norms[i] = RBL_FN(lane_sum)(squares);
         for (ptrdiff_t j = 0; j < d; j++)
             largest[j] = fabs(rows[j]) > largest[j] ? fabs(rows[j]) : largest[j];
     }

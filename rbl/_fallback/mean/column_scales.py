@@ -22,7 +22,7 @@ def bulk_radius(deviations: Floats, contamination: float) -> float:
     return float(np.sort(np.abs(deviations).max(axis=1))[m - 1 - outside])
 
 
-def survey(rows: Floats, radius: float) -> tuple[Floats, Floats]:
+def measure(rows: Floats, radius: float) -> tuple[Floats, Floats]:
     """Return each column's step, which is near 0 unless it is discrete, and median deviation."""
     steps, spreads = np.full(rows.shape[1], radius), np.zeros(rows.shape[1])
     for j, column in enumerate(rows.T if len(rows) else []):

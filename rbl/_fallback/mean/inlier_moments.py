@@ -4,7 +4,7 @@ import numpy as np
 
 from rbl._base.arrays import Flags, Floats, Matrix
 
-# The mean, the inliers, and the fields of Outcome in rbl/_core/cloud.pxd.
+# The mean, the inliers, and the fields of Outcome in the kernel's inlier_moments.pxd.
 Report = tuple[Floats, Flags, dict[str, float]]
 
 

@@ -1,14 +1,26 @@
 """The block filter: find a suspect direction, remove a whole tail along it, and look again."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from rbl._base.arrays import Flags, Floats, Matrix
-from rbl._fallback.mean.column_scales import bulk_radius, draw_sample, survey
+from rbl._fallback.mean.column_scales import bulk_radius, draw_sample, measure
 from rbl._fallback.mean.inlier_moments import Report, finite_rows, report
 from rbl._fallback.mean.skew_search import climb_skewness, whitener
-from rbl._fallback.mean.tail_tests import centred, median, misfits, robust_scale, too_long, trim
+from rbl._fallback.mean.tail_tests import (
+    MAD_TO_SD,
+    centred,
+    median,
+    misfits,
+    robust_scale,
+    too_long,
+    trim,
+)
+
+MEASURED, FEWEST, MOST = 1024, 4096, 16384
+OVERCUT, GROSS, SPIKE, FLAT, ONE_ROW, WIDE_COLUMN, SHORTEN = 1.5, 1e3, 1.2, 1.1, 1.5, 1.85, 5
 
 
 def filter_blocks(
@@ -20,24 +32,24 @@ def filter_blocks(
     if n == 0:
         return report(X, inliers, budget=0, refused=0)
     expected = contamination * n
-    budget = min((n - 1) // 2, int(1.5 * expected + 2 * expected**0.5))
-    surveyed = draw_sample(n, max(1024, int(min(n, 4 / (0.5 - contamination) ** 2))), rng)
-    sampled = draw_sample(n, max(4096, 4 * d, min(16384, 2**20 // d)), rng)
+    budget = min((n - 1) // 2, int(OVERCUT * expected + 2 * expected**0.5))
+    measured = draw_sample(n, max(MEASURED, int(min(n, 4 / (0.5 - contamination) ** 2))), rng)
+    sampled = draw_sample(n, max(FEWEST, 4 * d, min(MOST, 2**20 // d)), rng)
 
     # Halves, so that no difference overflows.
     Z, deviation = X[inliers].astype(np.float64) / 2, variance**0.5 / 2
-    Z -= [median(column) for column in Z[surveyed].T]
-    radius = bulk_radius(Z[surveyed], contamination)
+    Z -= [median(column) for column in Z[measured].T]
+    radius = bulk_radius(Z[measured], contamination)
     with np.errstate(over="ignore"):
         kept = np.hypot.reduce(Z, axis=1, initial=0) <= d**0.5 * (
-            1e3 * radius + 4 * n**0.5 * deviation
+            GROSS * radius + 4 * n**0.5 * deviation
         )
     refused = 0
     if n - kept.sum() > budget:
         refused, kept = int(n - kept.sum()), np.ones(n, dtype=bool)
     while not refused and (unit := float(np.abs(Z[kept]).max())):
         room = budget - int(n - kept.sum())
-        steps, spreads = survey(Z[surveyed & kept] / unit, min(radius / unit, 1e100))
+        steps, spreads = measure(Z[measured & kept] / unit, min(radius / unit, 1e100))
         if variance:
             flags = _by_variance(Z[kept] / unit, steps, min(deviation / unit, 2 * d) ** 2, room)
         else:
@@ -68,7 +80,7 @@ def _by_variance(Z: Floats, steps: Floats, variance: float, room: int) -> Flags:
     added = (centred(Z @ direction)[flags] ** 2).sum() / n
     if 0 < flags.sum() <= room and added <= 2 * (top - variance):
         return flags
-    return _trim_top(Z, direction, steps, top, variance)
+    return _trim_top(Z, direction, _scale(Z, direction, steps), top, variance)
 
 
 def _by_shape(Z: Floats, sampled: Flags, steps: Floats, spreads: Floats, room: int) -> Flags:
@@ -90,14 +102,15 @@ def _suspects(
     if top <= 0:
         return
     # With few rows, the top eigenvector can point at one of them and away from all the others.
-    yield _along(Z, direction, steps, least_scale=1.5 * median(np.linalg.norm(Z, axis=1)) / n**0.5)
+    least_scale = ONE_ROW * median(np.linalg.norm(Z, axis=1)) / n**0.5
+    yield _along(Z, direction, steps, least_scale=least_scale)
 
     # The top direction stands out of a flat spectrum, and only its tail lifts it.
     if d >= 4:
-        rest, body = values[:-1].mean(), robust_scale(centred(Z @ direction)) ** 2
+        rest, scale = values[:-1].mean(), _scale(Z, direction, steps, least_scale)
         bulk = rest * _edge(n, d)
-        if body > rest and top > 1.2 * max(bulk, body) and values[-2] <= 1.1 * bulk:
-            flags = _trim_top(Z, direction, steps, top, rest)
+        if scale**2 > rest and top > SPIKE * max(bulk, scale**2) and values[-2] <= FLAT * bulk:
+            flags = _trim_top(Z, direction, scale, top, rest)
             if flags.sum() <= room:
                 yield flags
 
@@ -105,15 +118,15 @@ def _suspects(
     widths = np.maximum(spreads, steps)
     with np.errstate(over="ignore"):
         ratios = np.sqrt(covariance.diagonal()) / np.where(widths > 0, widths, np.inf)
-    if ratios.max() > 1.85:
+    if ratios.max() > WIDE_COLUMN:
         # Of many short columns, some have a small median deviation by chance.
-        width = 1.4826 * spreads[ratios.argmax()] * (20 * d) ** (3 / n)
+        width = MAD_TO_SD * spreads[ratios.argmax()] * (20 * d) ** (3 / n)
         yield _along(Z, np.eye(d)[ratios.argmax()], steps, least_scale=width)
 
     if d > 1 and sampled.sum() >= 3 * d + 20 and len(W := whitener(covariance)):
         white = (Z[sampled] - Z.mean(axis=0)) @ W.T
         lengths = np.linalg.norm(white, axis=1)
-        trials = [(end, False) for end in climb_skewness(white, np.hypot(median(lengths), 5))]
+        trials = [(end, False) for end in climb_skewness(white, np.hypot(median(lengths), SHORTEN))]
         if too_long(lengths, d, np.abs(W * steps).max()).any():
             trials.insert(0, (white[lengths.argmax()], True))
         for end, gaps in trials:
@@ -124,16 +137,19 @@ def _suspects(
 def _along(
     Z: Floats, direction: Floats, steps: Floats, gaps: bool = True, least_scale: float = 0
 ) -> Flags:
-    deviations = centred(Z @ direction)
-    step = np.hypot.reduce(direction * steps, initial=0)
-    return misfits(deviations, max(robust_scale(deviations), least_scale), step, gaps)
+    step = math.hypot(*direction * steps)
+    return misfits(centred(Z @ direction), _scale(Z, direction, steps, least_scale), step, gaps)
 
 
-def _trim_top(Z: Floats, direction: Floats, steps: Floats, top: float, variance: float) -> Flags:
+def _scale(Z: Floats, direction: Floats, steps: Floats, least: float = 0) -> float:
+    return max(robust_scale(centred(Z @ direction)), least, math.hypot(*direction * steps))
+
+
+def _trim_top(Z: Floats, direction: Floats, scale: float, top: float, variance: float) -> Flags:
     # The nearer the top eigenvalue is to the edge, the more of it is noise that must stay.
     bulk = variance * _edge(*Z.shape)
     target = variance + 0.5 * (bulk - variance) * (bulk / top) ** 2
-    return trim(centred(Z @ direction), np.hypot.reduce(direction * steps, initial=0), target)
+    return trim(centred(Z @ direction), scale, target)
 
 
 def _covariance(Z: Floats) -> Floats:

@@ -10,6 +10,8 @@ from rbl._base.arrays import Flags, Floats
 # Distances from the median in robust standard deviations: 16 steps an octave, from 1/4 to 4096.
 EDGES = np.append(np.outer(2.0 ** np.arange(-2, 12), 1 + np.arange(16) / 16), 4096.0)
 WINDOWS = (1, 2, 4, 8, 16, 32)
+MAD_TO_SD, GAP_EDGES, HEAVY, DENSER, PULL = 1.4826, 20, 2, 1.5, 0.25
+NEAR_DEVIANCE, FAR_DEVIANCE, FAR, PER_ROW = 16, 10, 5, 0.1
 
 
 def median(values: Floats) -> float:
@@ -25,7 +27,7 @@ def centred(values: Floats) -> Floats:
 def robust_scale(deviations: Floats) -> float:
     """Return the normal-consistent median absolute deviation, widened for small samples."""
     n = len(deviations)
-    return 1.4826 * (1 + (4 + 30 / n) / n) * median(np.abs(deviations))
+    return MAD_TO_SD * (1 + (4 + 30 / n) / n) * median(np.abs(deviations))
 
 
 def misfits(deviations: Floats, scale: float, step: float, gaps: bool) -> Flags:
@@ -48,15 +50,14 @@ def too_long(lengths: Floats, d: int, step: float) -> Flags:
     """Flag the long misfits among distances from a centre in d dimensions."""
     deviations = centred(lengths)
     # Folding hides spread. For d = 1 this floor is the scale of the unfolded values.
-    scale = max(robust_scale(deviations), 1.4826 * median(lengths) / (2 * d - 1) ** 0.5)
+    scale = max(robust_scale(deviations), MAD_TO_SD * median(lengths) / (2 * d - 1) ** 0.5)
     return misfits(deviations, scale, step, gaps=True) & (deviations > 0)
 
 
-def trim(deviations: Floats, step: float, target: float) -> Flags:
+def trim(deviations: Floats, scale: float, target: float) -> Flags:
     """Flag the largest deviations, as few as bring the variance of the rest down to `target`."""
     # Outliers pull the median their way, if less than the mean: step back by the difference.
-    reach = 0.25 * max(robust_scale(deviations), step)
-    deviations = deviations + np.clip(deviations.mean(), -reach, reach)
+    deviations = deviations + np.clip(deviations.mean(), -PULL * scale, PULL * scale)
     order = np.lexsort((-np.arange(len(deviations)), np.abs(deviations)))  # early ties go first
     kept, too_many = 1, len(order)
     while too_many - kept > 1:
@@ -74,12 +75,12 @@ def _far(beyond: Floats, n: int, gaps: bool) -> int:
     """Return the edge where a tail outweighs Chebyshev's bound, or is cut off by a wide gap."""
     cut = len(EDGES)
     outside = np.flatnonzero((EDGES >= 4) & (beyond > 0))
-    excess = beyond[outside] - 2 * n / EDGES[outside] ** 2
+    excess = beyond[outside] - HEAVY * n / EDGES[outside] ** 2
     if len(outside) and excess.max() > 0:
         best = excess.argmax()
         if excess[best] ** 2 > 4 * (beyond[outside[best]] - excess[best]):
             cut = outside[best]
-    isolated = outside[beyond[outside] == beyond[outside - 20]]
+    isolated = outside[beyond[outside] == beyond[outside - GAP_EDGES]]
     return int(min([cut, *isolated]) if gaps else cut)
 
 
@@ -93,14 +94,14 @@ def _bump(beyond: Floats, n: int, step: float) -> int:
         # A lattice can put one point fewer in the inner window and one more in the outer.
         inner_width = EDGES[edge] - EDGES[start] - step
         outer_width = EDGES[stop] - EDGES[edge] + step
-        if inner_width <= 0 or outer * inner_width <= 1.5 * inner * outer_width:
+        if inner_width <= 0 or outer * inner_width <= DENSER * inner * outer_width:
             continue
         density = (inner + outer) / (inner_width + outer_width)
         deviance = 2 * (
             xlogy(inner, inner / (density * inner_width))
             + xlogy(outer, outer / (density * outer_width))
         )
-        needed = (10 if EDGES[edge] >= 5 else 16) + 0.1 * beyond[edge]  # more to remove more
+        needed = (FAR_DEVIANCE if EDGES[edge] >= FAR else NEAR_DEVIANCE) + PER_ROW * beyond[edge]
         if deviance > max(best, needed):
             inward = np.arange(edge, start, -1)
             valley = beyond[inward] + inner / inner_width * EDGES[inward]

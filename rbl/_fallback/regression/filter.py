@@ -3,30 +3,20 @@
 import numpy as np
 from scipy.stats import norm
 
-from rbl._base.arrays import Flags, Floats, Integers, Matrix
+from rbl._backend.regression import Reports
+from rbl._base.arrays import Flags, Floats, Integers
 from rbl._fallback.regression.whitened_rows import newton_step
 
-MAX_REFITS = 40
-POOLED_Z = 2.0
-SPECTRAL_Z = 1.5
+MAX_REFITS, SETTLED, REACH, POOLED_Z, SPECTRAL_Z, NO_EXCESS = 40, 0.25, 16, 2.0, 1.5, 1e-6
+MAD_TO_SD, WINDOW, FEW, SCALE_STEPS, SCALE_TOL, SCALE_Z = 1 / 0.6745, 2, 8, 30, 1e-3, 2.5
 
 
 def filter_fit(
-    rows: Matrix,
-    basis: Floats,
-    values: Floats,
-    starts: Integers,
-    leverage: Floats,
-    rounding: Floats,
-    theta: Floats,
-    scale: float,
-    limit: float,
-    most: int,
-    well_conditioned: bool,
-    threads: int,
+    data: Reports, start: Floats, *, scale: float, limit: float, most: int, threads: int
 ) -> tuple[Floats, Integers, Floats, float, Floats]:
-    """Filter and refit from `theta`; the compiled twin documents the arguments."""
-    z = rows @ basis
+    """Filter and refit from `start`; the kernel documents the arguments."""
+    values, starts, leverage, theta = data.values, data.starts, data.leverage, start
+    z = data.rows @ data.basis
     n, rank = len(values), z.shape[1]
     group = np.repeat(np.arange(len(z)), np.diff(starts))
     spectral = False
@@ -34,12 +24,12 @@ def filter_fit(
         residuals = values - (z @ theta)[group]
         size = np.abs(residuals)
         majority = np.sort(size)[n - most - 1]
-        resolution = float(rounding @ np.abs(basis @ theta))
-        floor = max(resolution, majority / 16, 1e-300)
+        resolution = float(data.rounding @ np.abs(data.basis @ theta))
+        floor = max(resolution, majority / REACH, 1e-300)
         if scale < 0:
             sigma = max(_core_scale(size, rank), floor)
             keep = size <= max(limit * sigma, majority)
-            sigma *= 1 + 2.5 / np.sqrt(max(n - rank, 1))
+            sigma *= 1 + SCALE_Z / np.sqrt(max(n - rank, 1))
         else:
             sigma = max(scale, floor)
             keep = np.ones(n, dtype=bool)
@@ -52,7 +42,7 @@ def filter_fit(
         kept = np.bincount(group[keep], minlength=len(z))
         step = newton_step(z[group[keep]], np.ones(keep.sum()), residuals[keep])
         theta = theta + step
-        tolerance = 0.25 * sigma + resolution * np.sqrt(n)
+        tolerance = SETTLED * sigma + resolution * np.sqrt(n)
         with np.errstate(over="ignore"):
             settled = np.sqrt(np.mean((step / tolerance) ** 2)) <= 1 or refit == MAX_REFITS // 2
         if settled and not spectral:
@@ -74,13 +64,13 @@ def _core_scale(size: Floats, rank: int) -> float:
     middle = np.sort(size)[min((n + rank) // 2, n - 1)]
     if middle == 0:
         return 0.0
-    window = 2 + 8 / np.sqrt(max(n - rank, 1))
+    window = WINDOW + FEW / np.sqrt(max(n - rank, 1))
     shrink = 1 - 2 * window * norm.pdf(window) / (2 * norm.cdf(window) - 1)
-    scale = 1 / 0.6745  # in units of `middle`
-    for _ in range(30):
+    scale = MAD_TO_SD  # in units of `middle`
+    for _ in range(SCALE_STEPS):
         inside = size[size <= max(window * scale, 1) * middle] / middle
         before, scale = scale, np.sqrt(inside @ inside / (max(len(inside) - rank, 1) * shrink))
-        if abs(scale - before) <= 1e-3 * before:
+        if abs(scale - before) <= SCALE_TOL * before:
             break
     return float(scale * middle)
 
@@ -117,7 +107,7 @@ def _trim_directions(
     for _ in range(20 + 4 * z.shape[1]):
         excess = np.bincount(group[keep], (squares - allowance)[keep], len(z))
         eigenvalues, eigenvectors = np.linalg.eigh(z.T @ (z * excess[:, None]))
-        if eigenvalues[-1] <= 1e-6 or keep.sum() <= fewest:
+        if eigenvalues[-1] <= NO_EXCESS or keep.sum() <= fewest:
             return
         # Trimming to half the allowance leaves room, so that nearby directions pass too.
         scores = (z @ eigenvectors[:, -1])[group] ** 2 * (squares - (1 + allowance) / 2)

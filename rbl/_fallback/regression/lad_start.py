@@ -5,7 +5,7 @@ import numpy as np
 from rbl._base.arrays import Floats, Matrix
 from rbl._fallback.regression.whitened_rows import newton_step
 
-MAX_STEPS = 200
+MAX_STEPS, KNEE, ROUNDING, STILL = 200, 0.3, 1e-13, 0.02
 
 
 def least_deviations(
@@ -19,10 +19,12 @@ def least_deviations(
     for _ in range(MAX_STEPS):
         residuals = values - fitted
         # Residuals below `knee` count as squares, which keeps the weights finite.
-        knee = max(0.3 * np.sort(np.abs(residuals))[middle], 1e-13 * np.abs(fitted).max(), 1e-300)
+        knee = max(
+            KNEE * np.sort(np.abs(residuals))[middle], ROUNDING * np.abs(fitted).max(), 1e-300
+        )
         size = np.maximum(np.abs(residuals), knee)
         theta += newton_step(z, weights * (knee / size), weights * knee * (residuals / size))
         before, fitted = fitted, z @ theta
-        if np.all(np.abs(fitted - before) <= 0.02 * size):
+        if np.all(np.abs(fitted - before) <= STILL * size):
             break
     return theta

@@ -4,6 +4,8 @@ import numpy as np
 
 from rbl._base.arrays import Floats, Matrix
 
+RIDGE = 1e-13
+
 
 def leverages(rows: Matrix, basis: Floats, threads: int) -> tuple[Floats, Floats]:
     """Return each whitened row's squared norm, and each column's largest magnitude."""
@@ -13,5 +15,5 @@ def leverages(rows: Matrix, basis: Floats, threads: int) -> tuple[Floats, Floats
 def newton_step(z: Floats, weights: Floats, pull: Floats) -> Floats:
     """Solve `(z' diag(weights) z) step = z' pull`. Directions with no weight stay put."""
     gram = z.T @ (z * weights[:, None])
-    ridge = 1e-13 * np.trace(gram) + np.finfo(float).tiny
+    ridge = RIDGE * np.trace(gram) + np.finfo(float).tiny
     return np.linalg.solve(gram + ridge * np.eye(len(gram)), z.T @ pull)

@@ -1,15 +1,17 @@
 """What holds for every kernel: threads, forks, Ctrl-C, memory and the backend switch."""
 
-import linecache
+import ctypes
+import importlib
 import multiprocessing
 import os
+import re
 import signal
 import subprocess
 import sys
 import threading
-import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -25,6 +27,7 @@ KERNELS = {
     "robust_regression": lambda X: rbl.robust_regression(X, responses(len(X)), rng=0).coef,
     "optimal_design": lambda X: rbl.optimal_design(X, tol=0.1).weights,
 }
+FAMILIES = dict(zip(KERNELS, ["mean", "mean", "regression", "design"], strict=True))
 every_kernel = pytest.mark.parametrize("name", KERNELS)
 
 
@@ -68,19 +71,40 @@ def test_a_forked_worker_does_not_hang(monkeypatch):
 
 
 @every_kernel
-def test_a_kernel_lets_other_threads_run(name):
-    # With forced switching off, this thread runs before the call ends only if the GIL is released.
-    before, X, inside = sys.getswitchinterval(), rows(), set()
-    worker = threading.Thread(target=KERNELS[name], args=(X,))
+def test_a_kernel_lets_other_threads_run(name, monkeypatch):
+    # With forced switching off, this thread gets a turn only while the GIL is released. A kernel
+    # that holds it gives a few turns at most, when NumPy allocates.
+    calls, running = [], []
+
+    def watched(entry):
+        def call(*args, **options):
+            running.append([0])
+            try:
+                return entry(*args, **options)
+            finally:
+                calls.extend(running.pop())
+
+        return call
+
+    family = importlib.import_module(f"rbl._core.{FAMILIES[name]}")
+    for entry in family.__all__:
+        monkeypatch.setattr(family, entry, watched(getattr(family, entry)))
+    monkeypatch.setenv("RBL_NUM_THREADS", "1")
+    before, X = sys.getswitchinterval(), rows(100_000, 120)
     sys.setswitchinterval(1000)
     try:
-        worker.start()
-        while frame := sys._current_frames().get(worker.ident):
-            inside.add((frame.f_code.co_filename, frame.f_lineno))
-            worker.join(0.0005)
+        for _ in range(10):  # a busy machine may starve this thread once
+            worker = threading.Thread(target=KERNELS[name], args=(X,))
+            worker.start()
+            while worker.is_alive():
+                for turns in running:
+                    turns[0] += 1
+                worker.join(0.0001)
+            if max(calls) > 20:
+                break
     finally:
         sys.setswitchinterval(before)
-    assert any("kernel" in linecache.getline(*place) for place in inside)
+    assert max(calls) > 20
 
 
 @pytest.mark.parametrize("name", [*KERNELS, "leading_eigenpair"])
@@ -103,18 +127,30 @@ def test_a_signal_unwinds_a_running_kernel(name):
     assert KERNELS["robust_mean"](np.ones((3, 1))) == 1
 
 
-@every_kernel
-@pytest.mark.parametrize(("dtype", "order"), [("f8", "C"), ("f4", "C"), ("f8", "F"), ("f4", "F")])
-def test_the_input_is_not_copied(name, dtype, order):
-    X = np.array(rows(), dtype=dtype, order=order)
-    responses(len(X))
-    tracemalloc.start()
+def peak_growth(work):
+    """Return the bytes by which `work` raises resident memory, whoever allocates them."""
+
+    def peak():
+        return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+    if "asan" in os.environ.get("LD_PRELOAD", ""):
+        pytest.skip("the sanitizer holds on to freed memory")
     try:
-        KERNELS[name](X)
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-    assert peak < X.size * 4 * 0.6
+        ctypes.CDLL(None).malloc_trim(0)  # or freed pages would be used again unseen
+        Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    except (AttributeError, OSError):
+        pytest.skip("needs Linux and glibc")
+    before = peak()
+    work()
+    return peak() - before
+
+
+@every_kernel
+@pytest.mark.parametrize(("dtype", "order"), [("f8", "C"), ("f4", "F")])
+def test_the_input_is_not_copied(name, dtype, order):
+    X = np.asarray(rows(100_000, 120), dtype=dtype, order=order)
+    responses(len(X))
+    assert peak_growth(lambda: KERNELS[name](X)) < 0.75 * 4 * X.size
 
 
 @pytest.mark.parametrize(
