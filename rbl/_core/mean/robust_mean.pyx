@@ -131,7 +131,7 @@ cdef Py_ssize_t remove_gross(Filter* f, double variance, Py_ssize_t budget) noex
     set_unit(held, max(f.scales.radius, 1e-30 * sqrt(variance)))
     # No row of a sample with this variance is farther than sqrt(n d variance) from its mean.
     build(held, sqrt(held.d) * (GROSS * (f.scales.radius * held.scale)
-                                 + 4 * sqrt(n) * (sqrt(variance) * held.scale)))
+                                + 4 * sqrt(n) * (sqrt(variance) * held.scale)))
     gross = n - held.count
     if gross <= budget:
         return 0
