@@ -41,7 +41,7 @@ def privatizing(n):
 
 def playing(policy, n_arms, d, horizon, share=0.1, spread=False):
     make = partial(policy, noise_scale=0.3, contamination=share, rng=0)
-    return workloads.replayable(make, n_arms, d, horizon, share, spread)
+    return workloads.replayable(make, workloads.linear_bandit(n_arms, d), horizon, share, spread)
 
 
 def time_ratios(*calls, seconds):

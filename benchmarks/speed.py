@@ -1,4 +1,7 @@
-"""Run the pytest-benchmark suite, and turn its results into a table and a chart."""
+"""Run the pytest-benchmark suite, and turn its results into a table and a chart.
+
+To print some rows only, give parts of their names: speed.py "50 arms" "equal draws"
+"""
 
 import json
 import platform
@@ -9,29 +12,22 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
 from markdown_table import figure, table
-from matplotlib.figure import Figure
-from speed_cases import CASES, FALLBACK, LIMIT, RBL
+from speed_cases import CASES, FALLBACK, RBL
+from test_speed import turns
 
 from rbl._core.base import dense
 
 PACKAGES = ("numpy", "scipy", "scikit-learn", "statsmodels", "accbpg", "opendp", "bayesianbandits")
-HEADLINES = {
-    "robust_mean: 100,000 x 100",
-    "robust_regression: 100,000 x 20, 10% set to 50",
-    "optimal_design: 100,000 x 50, tol 0.01",
-    "Laplace.privatize: 100,000 values, secure source",
-    "RobustThompson: 1,000 arms, d=20, T=1,000,000",
-    "RobustThompson: 1,000 arms, d=20, T=1,000,000, equal draws",
-}
+SUITE = f"{Path(__file__).with_name('test_speed.py')}::test_speed"
+HEADINGS = ["call", "work", "peer", "rbl is", "rbl, ms", "peer, ms", "NumPy backend, ms"]
 
 
-def measure():
+def measure(tests):
     """Return the best time of each (case, contender), and the processor's description."""
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder) / "speed.json"
-        suite = Path(__file__).with_name("test_speed.py")
-        command = [sys.executable, "-m", "pytest", "-qrs", suite, f"--benchmark-json={output}"]
-        subprocess.run(command, check=True)
+        command = [sys.executable, "-m", "pytest", "-qrs", *tests]
+        subprocess.run([*command, "--benchmark-quiet", f"--benchmark-json={output}"], check=True)
         results = json.loads(output.read_text())
     seconds = {}
     for entry in results["benchmarks"]:
@@ -40,30 +36,31 @@ def measure():
     return seconds, results["machine_info"]["cpu"]
 
 
+def results(seconds):
+    """Yield each case that ran, with the peer's time over rbl's and its row of the table."""
+    for case in CASES:
+        times = [seconds.get((case.name, who)) for who in (RBL, case.peer, FALLBACK)]
+        if times[0]:
+            gain = times[1] and times[1] / times[0]
+            labels = [f"`{case.call}`", case.work, case.peer]
+            figures = [figure(1e3 * time, 3) if time else "-" for time in times]
+            yield case, gain, [*labels, describe(gain, case) if gain else "skipped", *figures]
+
+
 def report(folder):
     """Return the full table and the README's, and write the chart into `folder`."""
-    seconds, cpu = measure()
-    rows, headlines, bars = [], [], []
-    for case in CASES:
-        times = [seconds.get((case.name, who)) for who in (RBL, case.peer, FALLBACK, LIMIT)]
-        ours, theirs, fallback, limit = (f"{figure(1e3 * t, 3)}" if t else "-" for t in times)
-        gain = times[1] and times[1] / times[0]
-        ratio = describe(gain, case) if gain else "skipped"
-        row = [f"`{case.call}`", case.work, case.peer, ratio]
-        rows.append([*row, ours, theirs, fallback, limit])
-        if gain:
-            bars.append((f"{case.name}\nagainst {case.peer}", gain))
-            headlines += [row] if case.name in HEADLINES else []
+    seconds, cpu = measure([SUITE])
+    found = list(results(seconds))
+    bars = [(f"{case.name}\nagainst {case.peer}", gain) for case, gain, _ in found if gain]
     draw(bars, Path(folder) / "speed.png")
-    headings = ["call", "work", "peer", "rbl is"]
-    times = ["rbl, ms", "peer, ms", "fallback, ms", "`X.T @ X`, ms"]
-    full = f"{table(headings + times, rows, 4)}\n\n![Speed](img/speed.png)\n\n{machine(cpu)}"
-    return full, table(headings, headlines, 4)
+    full = table(HEADINGS, [row for _, _, row in found], 4)
+    headlines = table(HEADINGS[:4], [row[:4] for case, _, row in found if case.headline], 4)
+    return f"{full}\n\n![Speed](img/speed.png)\n\n{machine(cpu)}", headlines
 
 
 def describe(gain, case):
-    if case.peer == "np.cov":
-        return f"{1 / gain:.1f} times its cost"
+    if case.floor:
+        return f"{figure(1 / gain, 2)} times its cost"
     return (
         f"{figure(gain, 2)} times as fast" if gain >= 1 else f"{figure(1 / gain, 2)} times slower"
     )
@@ -84,6 +81,8 @@ def machine(cpu):
 
 
 def draw(bars, path):
+    from matplotlib.figure import Figure
+
     labels, gains = zip(*bars[::-1], strict=True)
     picture = Figure(figsize=(9, 1 + 0.42 * len(bars)), layout="constrained")
     axes = picture.subplots()
@@ -96,3 +95,15 @@ def draw(bars, path):
     axes.set_xlim(min(0.2, min(gains) / 1.5), 2.5 * max(gains))
     axes.tick_params(axis="y", labelsize=8)
     picture.savefig(path, dpi=90)
+
+
+if __name__ == "__main__":
+    chosen = [
+        f"{SUITE}[{name}-{who}-{turn}]"
+        for name, who, turn in turns()
+        if who != FALLBACK and any(part in name for part in sys.argv[1:] or [""])
+    ]
+    if not chosen:
+        sys.exit("no case has such a name")
+    seconds, _ = measure(chosen)
+    print(table(HEADINGS[:-1], [row[:-1] for _, _, row in results(seconds)], 4))

@@ -49,14 +49,18 @@ def arms(n, d):
     return np.random.default_rng(0).standard_normal((n, d))
 
 
-def replayable(make, n_arms, d, horizon, share=0.1, spread=False):
-    """Play `make(arms, horizon)` once against false reports. Return a call that repeats the run.
+def linear_bandit(n_arms, d):
+    return LinearEnvironment.random(n_arms, d, noise=0.3, rng=0)
 
-    The repeat is told the recorded reports, so it times the policy and not the simulated clients.
-    """
-    environment = LinearEnvironment.random(n_arms, d, noise=0.3, rng=0)
+
+def one_hot_bandit(n_arms):
+    return LinearEnvironment(np.eye(n_arms), np.random.default_rng(0).random(n_arms), noise=0.3)
+
+
+def record(policy, environment, share=0.1, spread=False):
+    """Play `policy` against false reports. Return the pulls and the reports of each batch."""
     top = environment.means >= np.sort(environment.means)[-3]
-    rng, policy, record = np.random.default_rng(1), make(environment.arms, horizon), []
+    rng, batches = np.random.default_rng(1), []
     while not policy.done:
         batch = policy.ask()
         pulled = np.repeat(batch.arms, batch.counts)
@@ -65,11 +69,20 @@ def replayable(make, n_arms, d, horizon, share=0.1, spread=False):
         size = 10 ** rng.uniform(1, 100, len(bad)) if spread else 1000
         reports[bad] = np.where(top[pulled[bad]], -size, size)
         policy.tell(pulled, reports)
-        record.append((pulled, reports))
+        batches.append((pulled, reports))
+    return batches
+
+
+def replayable(make, environment, horizon, share=0.1, spread=False):
+    """Play `make(arms, horizon)` once. Return a call that repeats the run, construction included.
+
+    The repeat is told the recorded reports, so it times the policy and not the simulated clients.
+    """
+    batches = record(make(environment.arms, horizon), environment, share, spread)
 
     def repeat():
         policy = make(environment.arms, horizon)
-        for pulled, reports in record:
+        for pulled, reports in batches:
             policy.ask()
             policy.tell(pulled, reports)
         assert policy.done
