@@ -1,4 +1,4 @@
-"""Adversaries that replace a random share of the rewards or reports."""
+"""Adversaries that replace a share of the rewards or reports."""
 
 import math
 from collections.abc import Callable
@@ -28,6 +28,9 @@ class Interception:
         The truth, including every arm's mean.
     rng : numpy.random.Generator
         Draw from it to keep the run reproducible.
+    extremes : (float, float)
+        The lowest and the highest value that raise no suspicion: the environment's `bounds`. After
+        privatizing they are randomized response's two outputs, or the Laplace mechanism's bounds.
     """
 
     arms: Integers
@@ -35,6 +38,7 @@ class Interception:
     deviations: Floats
     environment: Environment
     rng: np.random.Generator
+    extremes: tuple[float, float] = (-math.inf, math.inf)
 
     def __repr__(self) -> str:
         return f"Interception({len(self.values)} values)"
@@ -42,26 +46,33 @@ class Interception:
 
 @dataclass(frozen=True)
 class Attack:
-    """Replace each value independently with probability `contamination`.
+    """Replace each value with probability `contamination`, or every value of the false sources.
 
     Parameters
     ----------
-    kind : {"huge", "flip", "stealth"} or callable
+    kind : {"huge", "flip", "stealth", "bury", "bury_only", "promote"} or callable
         "huge" sends -1000 for the top three arms and +1000 for the others, times ten for each
         power of ten in the environment's `bounds`. "flip" multiplies by -10. "stealth" sends the
         arm's mean, less 2.5 standard deviations of an honest value for the top three arms and
         plus 2.5 for the others. Among two or three arms, the worst is not a top arm.
+        The rest send only possible values, the lowest or the highest. "bury" sends the lowest for
+        the top arms and the highest for the others, and "bury_only" is honest about the others.
+        "promote" sends the highest for the median arm and the lowest for the others.
         A callable takes an `Interception` and returns one value, or one for each honest value.
     contamination : float
-        From 0 to 1.
+        From 0 to 1. Where reports have sources, it is the false sources' share of the traffic.
     stage : {"after", "before"}
         "after" replaces reports, after privatizing; with ``clients="per_arm"`` each is an arm's
         whole batch. "before" replaces single rewards, which the client then handles as usual.
+    start : int
+        The first batch attacked, counted from 0. Until then the liars are sleepers, and honest.
+    rate : float
+        The share of its chances that a liar takes, from 0 to 1.
 
     Examples
     --------
-    >>> Attack("huge", 0.1)
-    Attack(kind='huge', contamination=0.1, stage='after')
+    >>> Attack("bury", 0.1, start=7)
+    Attack(kind='bury', contamination=0.1, stage='after', start=7, rate=1.0)
     >>> silence = Attack(lambda seen: np.nan, 0.05)
     """
 
@@ -69,12 +80,16 @@ class Attack:
     contamination: float = 0.1
     _: KW_ONLY
     stage: str = "after"
+    start: int = 0
+    rate: float = 1.0
 
     def __post_init__(self) -> None:
         if not callable(self.kind):
             checks.choice("kind", self.kind, _FORGERS)
-        share = checks.number("contamination", self.contamination, at_least=0, at_most=1)
-        object.__setattr__(self, "contamination", share)
+        for name in ("contamination", "rate"):
+            share = checks.number(name, getattr(self, name), at_least=0, at_most=1)
+            object.__setattr__(self, name, share)
+        object.__setattr__(self, "start", checks.integer("start", self.start))
         checks.choice("stage", self.stage, ("after", "before"))
 
 
@@ -112,8 +127,24 @@ def _stealth(seen: Interception) -> Floats:
     return seen.environment.means[seen.arms] + 2.5 * seen.deviations * _push(seen)
 
 
+def _bury(seen: Interception) -> Floats:
+    return np.where(_push(seen) < 0, *seen.extremes)
+
+
+def _bury_only(seen: Interception) -> Floats:
+    return np.where(_push(seen) < 0, seen.extremes[0], seen.values)
+
+
+def _promote(seen: Interception) -> Floats:
+    ranking = np.argsort(-seen.environment.means, kind="stable")
+    return np.where(seen.arms != ranking[len(ranking) // 2], *seen.extremes)
+
+
 _FORGERS: dict[str, Callable[[Interception], ArrayLike]] = {
     "huge": _huge,
     "flip": _flip,
     "stealth": _stealth,
+    "bury": _bury,
+    "bury_only": _bury_only,
+    "promote": _promote,
 }

@@ -14,6 +14,8 @@ from rbl.simulation._types import Floats, Integers
 LARGEST_REWARD = 1e100
 # Clipping two standard deviations beyond a mean moves that mean by under 1% of one.
 _MARGIN = 2.0
+# Random rates stay this near 1/2, so that every arm gives both rewards.
+_RATE_REACH = 0.4
 
 
 class Environment(ABC):
@@ -63,6 +65,16 @@ class Environment(ABC):
     @abstractmethod
     def draw(self, pulled: Integers, rng: np.random.Generator) -> Floats:
         """Return one independent reward for each row number in `pulled`."""
+
+    def draw_shifted(self, pulled: Integers, shifts: Floats, rng: np.random.Generator) -> Floats:
+        """Draw rewards whose means are moved by `shifts`, for the members of a `Crowd`.
+
+        A reward becomes the end of `bounds` in its shift's direction, just often enough.
+        So 0/1 rewards stay 0/1, and no mean leaves `bounds`.
+        """
+        ends = np.where(shifts < 0, *self.bounds)
+        moved = rng.random(len(pulled)) * abs(ends - self.means[pulled]) < abs(shifts)
+        return np.where(moved, ends, np.ravel(self.draw(pulled, rng)))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(arms={len(self.arms)}, dimension={self.arms.shape[1]})"
@@ -128,6 +140,10 @@ class LinearEnvironment(Environment):
         """Return one independent reward for each row number in `pulled`."""
         return self.means[pulled] + self.noise * rng.standard_normal(len(pulled))
 
+    def draw_shifted(self, pulled: Integers, shifts: Floats, rng: np.random.Generator) -> Floats:
+        """Draw rewards, and add `shifts`."""
+        return self.draw(pulled, rng) + shifts
+
 
 class BinaryEnvironment(Environment):
     """Rewards of 1 with probability ``arms @ theta``, and 0 otherwise.
@@ -152,6 +168,21 @@ class BinaryEnvironment(Environment):
                 f"for arm {outside[0]}"
             )
         super().__init__(features, rates, np.sqrt(rates * (1 - rates)), (0, 1))
+
+    @classmethod
+    def random(cls, n_arms: int = 50, dimension: int = 5, *, rng: Any = None) -> Self:
+        """Map the means of `LinearEnvironment.random` to rates from 0.1 to 0.9.
+
+        The arms gain a first column of ones.
+
+        Examples
+        --------
+        >>> BinaryEnvironment.random(20, 3, rng=0)
+        BinaryEnvironment(arms=20, dimension=4)
+        """
+        sphere = LinearEnvironment.random(n_arms, dimension, rng=rng)
+        arms = np.column_stack([np.ones(len(sphere.arms)), sphere.arms])
+        return cls(arms, np.append(0.5, _RATE_REACH * sphere.theta))
 
     def draw(self, pulled: Integers, rng: np.random.Generator) -> Floats:
         """Return one independent reward for each row number in `pulled`."""

@@ -16,7 +16,7 @@ from rbl.simulation._cells import quoted
 from rbl.simulation._environments import LARGEST_REWARD, Environment
 from rbl.simulation._levels import Combinations
 from rbl.simulation._table import read_table
-from rbl.simulation._types import Floats, Integers
+from rbl.simulation._types import Flags, Floats, Integers
 
 _DECIMAL = re.compile(r"[+-]?\d+([.,]\d*)?")
 
@@ -35,6 +35,9 @@ class ReplayEnvironment(Environment):
         10,000 arms and have at most 200 levels in all.
     rewards : array_like, shape (n,)
         Rows with a missing reward are left out, with a `rbl.DataWarning`.
+    sources : sequence, optional
+        Who gave each row, compared as text. A pull then reports its answer's source too. A row
+        whose source is blank or missing is a source of its own, with a `rbl.DataWarning`.
 
     Attributes
     ----------
@@ -46,6 +49,10 @@ class ReplayEnvironment(Environment):
         The number of rows behind each arm.
     blank_rewards : int
         The number of rows left out.
+    sources : tuple of str
+        The distinct sources, in order of first appearance. Empty if none were given.
+    source_answers : ndarray of int
+        The number of rows from each.
 
     Examples
     --------
@@ -59,7 +66,13 @@ class ReplayEnvironment(Environment):
     [0.5, 0.0, 1.0]
     """
 
-    def __init__(self, factors: Mapping[str, Iterable[Any]], rewards: ArrayLike) -> None:
+    def __init__(
+        self,
+        factors: Mapping[str, Iterable[Any]],
+        rewards: ArrayLike,
+        *,
+        sources: Iterable[Any] | None = None,
+    ) -> None:
         values = checks.array("rewards", rewards, ndim=1)
         names, columns = _columns(factors, len(values))
         present = ~np.isnan(values)
@@ -74,7 +87,11 @@ class ReplayEnvironment(Environment):
         self.answers = np.bincount(arm)
         self.answers.flags.writeable = False
         self.blank_rewards = len(present) - len(values)
-        self._rewards = values[np.argsort(arm, kind="stable")]
+        by_arm = np.argsort(arm, kind="stable")
+        self._rewards = values[by_arm]
+        self.sources, who = _number_sources(sources, present)
+        self.source_answers = np.bincount(who)
+        self._who = who[by_arm] if self.sources else who
         self._starts = np.cumsum(self.answers) - self.answers
         means = np.bincount(arm, values) / self.answers
         super().__init__(
@@ -94,6 +111,7 @@ class ReplayEnvironment(Environment):
         *,
         reward: str,
         factors: Sequence[str],
+        source: str | None = None,
         encoding: str | None = None,
         decimal: str | None = None,
     ) -> Self:
@@ -109,6 +127,8 @@ class ReplayEnvironment(Environment):
             The column of rewards. Column names match in any letter case.
         factors : sequence of str
             The columns that define the arms.
+        source : str, optional
+            The column that says who gave each answer.
         encoding : str, optional
             By default UTF-8, UTF-16 and UTF-32 are recognized. Anything else is read as
             Windows-1252, with a `rbl.DataWarning`.
@@ -120,11 +140,24 @@ class ReplayEnvironment(Environment):
         ValueError
             If the file is malformed or ambiguous. The message gives the line and the cause.
         """
-        return cls(*read_table(path, reward, factors, encoding, decimal))
+        levels, rewards, sources = read_table(path, reward, factors, source, encoding, decimal)
+        return cls(levels, rewards) if sources is None else cls(levels, rewards, sources=sources)
 
     def draw(self, pulled: Integers, rng: np.random.Generator) -> Floats:
         """Return one independent reward for each row number in `pulled`."""
-        return self._rewards[self._starts[pulled] + rng.integers(self.answers[pulled])]
+        return self._rewards[self._rows(pulled, rng)]
+
+    def draw_with_sources(
+        self, pulled: Integers, rng: np.random.Generator
+    ) -> tuple[Floats, Integers]:
+        """Draw rewards, and return them with the position of each one's source in `sources`."""
+        if not self.sources:
+            raise ValueError("the table has no sources")
+        rows = self._rows(pulled, rng)
+        return self._rewards[rows], self._who[rows]
+
+    def _rows(self, pulled: Integers, rng: np.random.Generator) -> Integers:
+        return self._starts[pulled] + rng.integers(self.answers[pulled])
 
     def _doubts(self) -> Iterable[str]:
         if self.blank_rewards:
@@ -151,15 +184,38 @@ def _columns(factors: Any, n_rows: int) -> tuple[tuple[str, ...], list[list[Any]
         raise TypeError(f"factors must map names to columns, got {type(factors).__name__}")
     names, columns = [], []
     for name, column in factors.items():
-        if isinstance(column, str) or not isinstance(column, Iterable):
-            raise TypeError(f"factors[{name!r}] must be a sequence of levels, one per reward")
         names.append(str(name))
-        columns.append(list(column))
-        if len(columns[-1]) != n_rows:
-            raise ValueError(f"factors[{name!r}] has {len(columns[-1])} rows, rewards {n_rows}")
+        columns.append(_column(f"factors[{name!r}]", column, n_rows))
     if not names:
         raise ValueError("factors is empty: name at least one column")
     return tuple(names), columns
+
+
+def _column(name: str, column: Any, n_rows: int) -> list[Any]:
+    if isinstance(column, str) or not isinstance(column, Iterable):
+        raise TypeError(f"{name} must be a sequence of levels, one per reward")
+    if len(cells := list(column)) != n_rows:
+        raise ValueError(f"{name} has {len(cells)} rows, rewards {n_rows}")
+    return cells
+
+
+def _number_sources(sources: Any, present: Flags) -> tuple[tuple[str, ...], Integers]:
+    """Return the distinct labels of the rows that are present, and each row's position in them."""
+    if sources is None:
+        return (), np.zeros(0, np.int64)
+    cells = _column("sources", sources, len(present))
+    numbers: dict[str, int] = {}
+    who, blank = [], 0
+    for row in np.flatnonzero(present).tolist():
+        label = str(cells[row])
+        # None, NaN and pandas' NA are missing, but the same words as text are labels.
+        if not label or (label in ("None", "nan", "<NA>") and not isinstance(cells[row], str)):
+            label, blank = f"(blank in row {row + 1})", blank + 1
+        who.append(numbers.setdefault(label, len(numbers)))
+    if blank:
+        message = f"the source is blank in {blank:,} of {len(who):,} rows; each counts as its own"
+        warnings.warn(message, rbl.DataWarning, stacklevel=3)
+    return tuple(numbers), np.array(who)
 
 
 def _check_rewards(values: Floats) -> None:

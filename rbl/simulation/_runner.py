@@ -9,9 +9,12 @@ import numpy as np
 
 from rbl import checks
 from rbl.simulation._attacks import Attack
-from rbl.simulation._clients import Clients
+from rbl.simulation._clients import Clients, Part
+from rbl.simulation._crowd import Crowd
 from rbl.simulation._environments import Environment
 from rbl.simulation._types import Floats, Integers
+
+LABELS = ("given", "withheld", "liars_known")
 
 
 class AskTell(Protocol):
@@ -42,13 +45,17 @@ class Run:
     gap : float or None
         How far that arm's true mean is below the highest.
     reports : int
-        The reports sent to the policy.
+        The reports that the clients sent.
     corrupted : int
         The values that the attack replaced: reports, or rewards if its stage is "before".
     removed : int
         The reports that the policy had set aside at the end.
     seconds : float
         The time spent in the policy's `ask` and `tell`.
+    liars : tuple
+        The labels of the false sources.
+    sources : object or None
+        What the policy's ``sources()`` returned at the end, if it has one and was given labels.
     """
 
     pulls: Integers
@@ -61,6 +68,8 @@ class Run:
     corrupted: int
     removed: int
     seconds: float
+    liars: tuple[int | str, ...] = ()
+    sources: Any = None
 
     @property
     def regret(self) -> float:
@@ -72,7 +81,13 @@ class Run:
 
 
 def run(
-    policy: AskTell, environment: Environment, *, attack: Attack | None = None, rng: Any = None
+    policy: AskTell,
+    environment: Environment,
+    *,
+    attack: Attack | None = None,
+    sources: Crowd | None = None,
+    labels: str = "given",
+    rng: Any = None,
 ) -> Run:
     """Play a new policy until it is done.
 
@@ -84,8 +99,14 @@ def run(
         simulated clients follow them; `active`, `best_arm` and `removed` are recorded.
     environment : Environment
     attack : Attack, optional
+    sources : Crowd, optional
+        The crowd that sends the reports. A `ReplayEnvironment` may have sources of its own instead.
+    labels : {"given", "withheld", "liars_known"}
+        "given" passes the sources, if there are any, as ``tell(arms, reports, sources=labels)``.
+        "withheld" does not. "liars_known" also drops every report of a false source or, without
+        sources, every false report, and ends each batch with the policy's ``close_batch()``.
     rng : seed or numpy.random.Generator, optional
-        Drives the rewards, the privacy noise and the attack.
+        Drives the crowd, the rewards, the privacy noise and the attack.
 
     Returns
     -------
@@ -98,20 +119,27 @@ def run(
     >>> run(Uniform(environment.arms, 1000), environment, rng=0)
     Run(regret=250, best_arm=0, removed=0)
     """
-    return play(policy, environment, attack, checks.generator(rng), None)
+    return play(policy, environment, attack, sources, labels, checks.generator(rng), None)
 
 
 def play(
-    policy: AskTell,
+    policy: Any,
     environment: Environment,
     attack: Attack | None,
+    sources: Crowd | None,
+    labels: str,
     rng: np.random.Generator,
     advance: Callable[[int], None] | None,
 ) -> Run:
     """Do the work of `run`, calling `advance` with the pulls of each part told."""
     _check_players(policy, environment, attack)
     model, privacy = getattr(policy, "clients", "per_reward"), getattr(policy, "privacy", None)
-    clients = Clients(environment, model, privacy, attack, rng)
+    clients = Clients(environment, model, privacy, attack, sources, rng)
+    if checks.choice("labels", labels, LABELS) == "liars_known":
+        if not hasattr(policy, "close_batch"):
+            raise TypeError("labels='liars_known' needs a policy with close_batch")
+        if clients.per_arm and attack is not None and attack.stage == "before":
+            raise ValueError("labels='liars_known' cannot drop single rewards from an arm's mean")
     gaps = environment.means.max() - environment.means
     totals = np.zeros(len(gaps), np.int64)
     pulls, curve, active = [0], [0.0], [len(getattr(policy, "active", gaps))]
@@ -124,16 +152,22 @@ def play(
         pulls.append(pulls[-1] + int(counts.sum()))
         if pulls[-1] > (getattr(policy, "horizon", None) or pulls[-1]):
             raise ValueError("the policy asked for more pulls than its horizon")
-        for senders, reports, covered in clients.answer(arms, counts):
+        dropped = 0
+        for part in clients.answer(arms, counts):
             start = perf_counter()
-            policy.tell(senders, reports)
+            dropped += _tell(policy, part, labels)
             seconds += perf_counter() - start
             if advance is not None:
-                advance(covered)
+                advance(part.pulls)
+        if dropped:
+            start = perf_counter()
+            policy.close_batch()
+            seconds += perf_counter() - start
         np.add.at(totals, arms, counts)
         curve.append(curve[-1] + float((gaps[arms] * counts).sum()))
         active.append(len(getattr(policy, "active", gaps)))
 
+    judged = labels == "given" and clients.labelled and hasattr(policy, "sources")
     choice = getattr(policy, "best_arm", None)
     return Run(
         pulls=np.array(pulls),
@@ -146,7 +180,22 @@ def play(
         corrupted=clients.corrupted,
         removed=int(getattr(policy, "removed", 0)),
         seconds=seconds,
+        liars=clients.liars,
+        sources=policy.sources() if judged else None,
     )
+
+
+def _tell(policy: Any, part: Part, labels: str) -> int:
+    """Tell the policy what it may know, and return the number of reports kept from it."""
+    if labels == "liars_known":
+        if not part.false.all():
+            policy.tell(part.arms[~part.false], part.reports[~part.false])
+        return int(part.false.sum())
+    if labels == "given" and part.labels is not None:
+        policy.tell(part.arms, part.reports, sources=part.labels)
+    else:
+        policy.tell(part.arms, part.reports)
+    return 0
 
 
 def _check_players(policy: Any, environment: Any, attack: Any) -> None:

@@ -10,10 +10,11 @@ import numpy as np
 
 from rbl import checks
 from rbl.simulation._attacks import Attack
+from rbl.simulation._crowd import Crowd
 from rbl.simulation._environments import Environment
 from rbl.simulation._outcome import Outcome, summarize
 from rbl.simulation._progress import Progress
-from rbl.simulation._runner import AskTell, Run, play
+from rbl.simulation._runner import LABELS, AskTell, Run, play
 from rbl.simulation._types import Integers
 
 if TYPE_CHECKING:
@@ -22,8 +23,8 @@ if TYPE_CHECKING:
 _GRID_POINTS = 100
 _BYTES_PER_RUN = 8000
 
-_Source = Environment | Callable[..., Environment]
-_Task = tuple[Callable[..., AskTell], _Source, int, Attack | None, int]
+_Instances = Environment | Callable[..., Environment]
+_Task = tuple[Callable[..., AskTell], str, _Instances, int, Attack | None, Crowd | None, int]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,6 +70,8 @@ def compare(
     *,
     seeds: int | Iterable[int] = 20,
     attack: Attack | None = None,
+    sources: Crowd | None = None,
+    labels: str | Mapping[str, str] = "given",
     executor: Executor | None = None,
     progress: bool | None = None,
 ) -> Study:
@@ -88,6 +91,10 @@ def compare(
     seeds : int or iterable of int
         The seeds; a number n stands for ``range(n)``.
     attack : Attack, optional
+    sources : Crowd, optional
+        Each seed draws a crowd of its own, the same for every policy.
+    labels : str or mapping of str to str
+        As for `run`, for all policies or by name. A name left out has "given".
     executor : concurrent.futures.Executor, optional
         By default the runs take turns in this thread. For other processes, the arguments above
         must pickle, and warnings are issued there.
@@ -115,7 +122,8 @@ def compare(
     horizon = checks.integer("horizon", horizon, at_least=1)
     chosen = _seeds(seeds, len(policies))
 
-    tasks = [(make, environment, horizon, attack, s) for s in chosen for make in policies.values()]
+    players = list(zip(policies.values(), _labels(labels, list(policies)), strict=True))
+    tasks = [(*one, environment, horizon, attack, sources, s) for s in chosen for one in players]
     bar = Progress(horizon * len(tasks), progress)
     try:
         if executor is None:
@@ -132,6 +140,14 @@ def compare(
     return Study(outcomes, grid, chosen)
 
 
+def _labels(labels: str | Mapping[str, str], names: list[str]) -> list[str]:
+    if not isinstance(labels, Mapping):
+        labels = dict.fromkeys(names, labels)
+    if unknown := [name for name in labels if name not in names]:
+        raise ValueError(f"labels names {unknown[0]!r}, which is not among the policies")
+    return [checks.choice("labels", labels.get(name, "given"), LABELS) for name in names]
+
+
 def _seeds(seeds: int | Iterable[int], n_policies: int) -> tuple[int, ...]:
     if not isinstance(seeds, Iterable):
         seeds = range(checks.integer("seeds", seeds, at_least=1))
@@ -146,18 +162,20 @@ def _seeds(seeds: int | Iterable[int], n_policies: int) -> tuple[int, ...]:
 
 def _run_seed(
     make_policy: Callable[..., AskTell],
-    source: _Source,
+    labels: str,
+    instances: _Instances,
     horizon: int,
     attack: Attack | None,
+    sources: Crowd | None,
     seed: int,
     advance: Callable[[int], None] | None = None,
 ) -> Run:
     for_instance, for_policy, for_clients = np.random.default_rng(seed).spawn(3)
-    environment = source if isinstance(source, Environment) else source(rng=for_instance)
+    environment = instances if isinstance(instances, Environment) else instances(rng=for_instance)
     if not isinstance(environment, Environment):
         raise TypeError(f"environment must return an Environment, got {type(environment).__name__}")
     policy = make_policy(environment.arms, horizon, rng=for_policy)
-    result = play(policy, environment, attack, for_clients, advance)
+    result = play(policy, environment, attack, sources, labels, for_clients, advance)
     if result.pulls[-1] != horizon:
         raise ValueError(f"a policy made {result.pulls[-1]:,} pulls; the horizon is {horizon:,}")
     return result

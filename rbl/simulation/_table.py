@@ -45,35 +45,37 @@ def read_table(
     path: str | os.PathLike[str],
     reward: str,
     factors: Sequence[str],
+    source: str | None,
     encoding: str | None,
     decimal: str | None,
-) -> tuple[dict[str, list[str]], Floats]:
-    """Return the factors' columns as text, and the rewards with NaN for a blank."""
-    wanted = [reward, *([factors] if isinstance(factors, str) else factors)]
+) -> tuple[dict[str, list[str]], Floats, list[str] | None]:
+    """Return the factors' columns as text, the rewards with NaN for a blank, and the sources."""
+    factors = [factors] if isinstance(factors, str) else list(factors)
+    wanted = [reward, *factors, *([] if source is None else [source])]
     if not all(isinstance(name, str) for name in wanted):
-        raise TypeError("reward and factors must be column names")
-    if len(wanted) < 2 or not all(map(trim, wanted)):
+        raise TypeError("reward, factors and source must be column names")
+    if not factors or not all(map(trim, wanted)):
         raise ValueError("reward and factors must each name a column, and no name may be blank")
     if decimal is not None:
         checks.choice("decimal", decimal, (".", ","))
 
     text = read_text(path, encoding)
     header = _find_header(text, wanted)
-    at_reward, *at_factors = _positions(header, wanted)
-    names = [header.cells[position] for position in at_factors]
+    at_reward, *at_texts = _positions(header, wanted)
+    names = [header.cells[position] for position in at_texts[: len(factors)]]
     combinations = Combinations(names)
     tidy = lru_cache(maxsize=4096)(trim)
-    columns: list[list[str]] = [[] for _ in names]
+    columns: list[list[str]] = [[] for _ in at_texts]
     cells: list[str] = []
     first_lines: dict[str, int] = {}
     last = None
     for last in _rows(text, header):
         line, row = last
-        levels = tuple(tidy(row[position]) for position in at_factors)
+        levels = tuple(tidy(row[position]) for position in at_texts)
         cells.append(tidy(row[at_reward]))
         first_lines.setdefault(cells[-1], line)
         if not is_blank(cells[-1]):
-            combinations.number(levels)
+            combinations.number(levels[: len(names)])
         for column, level in zip(columns, levels, strict=True):
             column.append(level)
     if last is None:
@@ -81,11 +83,11 @@ def read_table(
 
     values = parse_column(first_lines, header.cells[at_reward], decimal, header.separator)
     rewards = np.array([values[cell] for cell in cells])
-    if _ends_in_total(last[1], columns, rewards):
+    if _ends_in_total(last[1], columns[: len(names)], rewards):
         message = f"left out line {last[0]}, which holds the total of the rows above it"
         warnings.warn(message, rbl.DataWarning, stacklevel=3)
         columns, rewards = [column[:-1] for column in columns], rewards[:-1]
-    return dict(zip(names, columns, strict=True)), rewards
+    return dict(zip(names, columns, strict=False)), rewards, None if source is None else columns[-1]
 
 
 def _fold(name: str) -> str:
@@ -144,7 +146,9 @@ def _positions(header: _Header, wanted: list[str]) -> list[int]:
                 "rename one"
             )
         if matches[0] in positions:
-            raise ValueError(f"column {quoted(name)} is named twice among reward and factors")
+            raise ValueError(
+                f"column {quoted(name)} is named twice among reward, factors and source"
+            )
         positions += matches
     return positions
 

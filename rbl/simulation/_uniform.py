@@ -70,8 +70,8 @@ class Uniform:
         arms = np.flatnonzero(self._counts)
         return _Batch(arms, self._counts[arms])
 
-    def tell(self, arms: ArrayLike, reports: ArrayLike) -> None:
-        """Take any part of the batch's reports."""
+    def tell(self, arms: ArrayLike, reports: ArrayLike, *, sources: Any = None) -> None:
+        """Take any part of the batch's reports. Their `sources` make no difference."""
         senders, values = np.asarray(arms), checks.array("reports", reports, ndim=1)
         n_arms = len(self._counts)
         if senders.shape != values.shape:
@@ -87,6 +87,10 @@ class Uniform:
         self._finite += np.bincount(senders[finite], minlength=n_arms)
         with np.errstate(over="ignore", invalid="ignore"):
             self._sums += np.bincount(senders[finite], values[finite], n_arms)
+
+    def close_batch(self) -> None:
+        """End the run without the missing reports."""
+        self._awaited[:] = 0
 
     def __repr__(self) -> str:
         return f"Uniform(arms={len(self._counts)}, horizon={self.horizon})"
