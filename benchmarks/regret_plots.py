@@ -9,11 +9,12 @@ from matplotlib.transforms import offset_copy
 from PIL import Image
 from regret_settings import (
     CERTIFIED,
-    CLIPPED,
     ELIMINATION,
-    LEAST_SQUARES,
+    LIARS_KNOWN,
+    NO_LABELS,
     PAPER,
     PLAIN,
+    RANGE_CHECK,
     THOMPSON,
     UNIFORM,
 )
@@ -25,20 +26,21 @@ STYLES = {
     CERTIFIED: {"color": "#56B4E9", "marker": "P"},
     PAPER: {"color": "#000000", "marker": "X"},
     PLAIN: {"color": "#D55E00", "marker": "^"},
-    CLIPPED: {"color": "#E69F00", "marker": "v"},
-    LEAST_SQUARES: {"color": "#CC79A7", "marker": "D"},
+    RANGE_CHECK: {"color": "#E69F00", "marker": "v"},
+    LIARS_KNOWN: {"color": "#CC79A7", "marker": "D"},
+    NO_LABELS: {"color": "#56B4E9", "marker": "P"},
     UNIFORM: {"color": "#777777", "marker": "."},
 }
 
 
-def headline(results, path, title, panels, names):
+def dots(results, path, title, panels, names):
     """One panel per labelled setting, with a dot and a figure for each policy."""
-    figure = Figure(figsize=(10, 2.9), layout="constrained")
+    figure = Figure(figsize=(11, 3.2), layout="constrained")
     row = figure.subplots(1, len(panels), sharex=True, sharey=True)
-    regrets = [results.outcome(name, s).regret for name in names for s in panels.values()]
+    regrets = [results.scores(name, s).regret for name in names for s in panels.values()]
     for axes, (label, setting) in zip(row, panels.items(), strict=True):
         for place, name in enumerate(names):
-            outcome, colour = results.outcome(name, setting), STYLES[name]["color"]
+            outcome, colour = results.scores(name, setting), STYLES[name]["color"]
             axes.plot(outcome.interval, [place, place], color=colour, lw=2, alpha=0.5)
             axes.plot(outcome.regret, place, "o", color=colour, ms=7)
             axes.annotate(
@@ -63,14 +65,14 @@ def headline(results, path, title, panels, names):
     return _save(figure, path, title)
 
 
-def sweep(results, path, variable, panels, names, scale="log"):
+def sweep(results, folder, variable, panels, names, scale="log"):
     """One panel per label, with regret against `variable`; a panel maps its values to settings."""
-    figure = Figure(figsize=(3 + 3.4 * len(panels), 3.5), layout="constrained")
+    figure = Figure(figsize=(3.8 + 3.4 * len(panels), 3.5), layout="constrained")
     row = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
     lowest = np.inf
     for axes, (label, settings) in zip(row, panels.items(), strict=True):
         for place, name in enumerate(names):
-            outcomes = [results.outcome(name, setting) for setting in settings.values()]
+            outcomes = [results.scores(name, setting) for setting in settings.values()]
             regrets = [outcome.regret for outcome in outcomes]
             low, high = np.transpose([outcome.interval for outcome in outcomes])
             axes.plot(list(settings), regrets, label=name, ms=4, **STYLES[name])
@@ -86,7 +88,7 @@ def sweep(results, path, variable, panels, names, scale="log"):
     row[0].set_ylim(bottom=lowest / 3)
     row[0].set_ylabel("mean regret, 95% interval")
     figure.legend(*row[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
-    return _save(figure, path, f"Regret against {variable}")
+    return _save(figure, folder / f"regret_{variable}.png", f"Regret against {variable}")
 
 
 def _credited(name):
@@ -104,5 +106,6 @@ def _save(figure, path, description):
     buffer = BytesIO()
     figure.savefig(buffer, format="png", dpi=110)
     picture = Image.open(buffer).convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE)
+    path.parent.mkdir(parents=True, exist_ok=True)
     picture.save(path, optimize=True)
     return f"![{description}](img/{path.name})"

@@ -1,28 +1,22 @@
-"""The regret study's instances and policies, and a cache that runs each pairing once."""
+"""The regret study's settings and policies."""
 
-import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from importlib.util import find_spec
-from pathlib import Path
 
 import numpy as np
+from independent_peer import MOST_DRAWS, IndependentThompson
+from regret_instances import Gaussian, instance
 
 import rbl
-from rbl.simulation import (
-    Attack,
-    BinaryEnvironment,
-    LinearEnvironment,
-    ReplayEnvironment,
-    Uniform,
-    compare,
-)
+from rbl.simulation import Crowd, LinearEnvironment, RangeCheck, Uniform
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 HAS_PEER = find_spec("bayesianbandits") is not None
 
 THOMPSON = "robust Thompson"
 ELIMINATION = "robust elimination"
+NO_LABELS = "robust Thompson, no labels"
+NO_FILTER = "Thompson, no filter"
 CERTIFIED = "certified rule"
 PAPER = "paper's rule"
 SAMPLED_THOMPSON = "Thompson, sampled filter"
@@ -30,24 +24,18 @@ SAMPLED_ELIMINATION = "elimination, sampled filter"
 ALGORITHM_1 = "paper's rule, sampled filter"
 LEAST_SQUARES = "least-squares elimination"
 PLAIN = "plain Thompson"
-CLIPPED = "clipped Thompson"
+RANGE_CHECK = "range check, then plain Thompson"
+LIARS_KNOWN = "liars known"
+INDEPENDENT = "independent-arm Thompson"
 UNIFORM = "uniform"
 ROBUST = (THOMPSON, ELIMINATION)
 SAMPLED = (SAMPLED_THOMPSON, SAMPLED_ELIMINATION, ALGORITHM_1)
-PEERS = (PLAIN, CLIPPED) if HAS_PEER else ()
-EVERYONE = (*ROBUST, *PEERS, LEAST_SQUARES, UNIFORM)
+PEERS = (PLAIN, RANGE_CHECK, LIARS_KNOWN) if HAS_PEER else ()
 ATTACKS = {
     None: "no attack",
     "huge": "huge values",
     "flip": "flips times -10",
     "stealth": "stealthy values",
-}
-
-_CHARITY = ("karlan_list_charity.csv", ["match_ratio", "match_cap", "ask_multiple"])
-_TABLES = {
-    "choice": ("climate_conjoint.csv", ["cost_usd", "participation", "sanctions"]),
-    "gave": _CHARITY,
-    "amount": _CHARITY,
 }
 
 
@@ -66,110 +54,84 @@ class Setting:
     attack: str | None = None
     stage: str = "after"
     contamination: float = 0.1
+    sources: Crowd | None = None
+    # By default Gaussian rewards declare their noise, and the others their bounds.
+    declared_noise: float | None = None  # as a multiple of the noisiest arm's true deviation
+    declared_bounds: bool = True
 
 
-def instance(setting, rng):
-    """Draw an environment. Those of one setting share their bounds."""
-    if setting.family in _TABLES:
-        return _replay(setting.family)
-    sphere = LinearEnvironment.random(
-        setting.n_arms, setting.dimension, noise=setting.noise, rng=rng
-    )
-    arms, theta = sphere.arms.copy(), sphere.theta
-    if setting.family == "binary":
-        # Success rates from 0 to 0.2, as for clicks.
-        return BinaryEnvironment(np.c_[np.ones(len(arms)), arms], 0.1 * np.r_[1, theta])
-    if setting.family == "one-hot":
-        arms, theta = np.eye(setting.n_arms), rng.uniform(-1, 1, setting.n_arms)
-    elif setting.family == "near ties":
-        # Five arms keep their other coordinates and move to within 0.005 of the best mean.
-        top = np.argsort(-sphere.means)[:5]
-        wanted = sphere.means.max() - np.linspace(0, 0.005, len(top))
-        arms[top] += np.outer(wanted - sphere.means[top], theta)
-    environment = LinearEnvironment(arms, theta, noise=setting.noise)
-    environment.bounds = sphere.bounds
-    return environment
+def simplest_equal(name, setting):
+    """Return a pairing with the same runs, so that pairings which must agree are run once."""
+    if name == LIARS_KNOWN:
+        # What the dropped reports say makes no difference.
+        return (name, replace(setting, attack="huge")) if setting.attack else (PLAIN, setting)
+    return name, setting
+
+
+def labels(name):
+    """What `rbl.simulation.run` tells the named policy about the sources."""
+    return "liars_known" if name == LIARS_KNOWN else "given" if name in ROBUST else "withheld"
 
 
 @cache
-def _replay(reward):
-    file, factors = _TABLES[reward]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "left out 2 of", rbl.DataWarning)  # Two blank amounts.
-        return ReplayEnvironment.from_csv(DATA / file, reward=reward, factors=factors)
-
-
 def policy(name, setting):
     """Return what makes the named policy for a setting."""
     sample = instance(setting, np.random.default_rng(0))
+    gaussian = isinstance(sample, LinearEnvironment | Gaussian)
     privacy = setting.epsilon and rbl.Laplace(setting.epsilon, sample.bounds)
     reporting = {"privacy": privacy, "clients": setting.clients}
     options = {**reporting, "batches": setting.batches, "contamination": setting.contamination}
-    if isinstance(sample, LinearEnvironment):
+    if gaussian:
         options["noise_scale"] = setting.noise
-    elif privacy is None:
+    elif privacy is None and setting.declared_bounds:
         options["bounds"] = sample.bounds
+    if setting.declared_noise:
+        options["noise_scale"] = setting.declared_noise * sample.deviations.max()
 
-    if name in (PLAIN, CLIPPED):
-        from thompson_peer import ThompsonPeer, batch_sizes
+    # A peer plays robust Thompson's batches, and is told the true noise.
+    noise = np.sqrt(np.mean(sample.deviations**2))
+    if name == INDEPENDENT:
+        sizes = batch_sizes(sample.arms, setting.horizon, **options)
+        binary = sample.bounds == (0, 1)
+        return partial(IndependentThompson, sizes=sizes, noise_scale=None if binary else noise)
+    if name in PEERS:
+        from thompson_peer import ThompsonPeer
 
-        # The peer is told the true noise, and its prior has the size of the true coefficients.
         coef = np.linalg.lstsq(sample.arms, sample.means, rcond=None)[0]
-        return partial(
+        plain = partial(
             ThompsonPeer,
             sizes=batch_sizes(sample.arms, setting.horizon, **options),
-            noise_scale=np.sqrt(np.mean(sample.deviations**2)),
+            noise_scale=noise,
             prior_scale=np.sqrt(np.mean(coef**2)),
-            clip=sample.bounds if name == CLIPPED else None,
+            most_draws=MOST_DRAWS,
             **reporting,
         )
-    sampled = {**options, "estimator": "sampled"}
+        # Gaussian bounds lie two deviations beyond the means, which would drop honest rewards.
+        bounds = np.add(sample.bounds, np.array([-2, 2]) * noise * gaussian)
+        return partial(RangeCheck, policy=plain, bounds=bounds) if name == RANGE_CHECK else plain
+
+    thompson = partial(rbl.RobustThompson, **options)
+    elimination = partial(rbl.RobustElimination, **options)
     return {
-        THOMPSON: partial(rbl.RobustThompson, **options),
-        ELIMINATION: partial(rbl.RobustElimination, **options),
-        CERTIFIED: partial(rbl.RobustElimination, rule="certified", **options),
-        PAPER: partial(rbl.RobustElimination, rule="paper", **options),
-        SAMPLED_THOMPSON: partial(rbl.RobustThompson, **sampled),
-        SAMPLED_ELIMINATION: partial(rbl.RobustElimination, **sampled),
-        ALGORITHM_1: partial(rbl.RobustElimination, rule="paper", **sampled),
-        LEAST_SQUARES: partial(rbl.RobustElimination, estimator="least_squares", **options),
+        THOMPSON: thompson,
+        ELIMINATION: elimination,
+        NO_LABELS: thompson,
+        NO_FILTER: partial(thompson, estimator="least_squares"),
+        CERTIFIED: partial(elimination, rule="certified"),
+        PAPER: partial(elimination, rule="paper"),
+        SAMPLED_THOMPSON: partial(thompson, estimator="sampled"),
+        SAMPLED_ELIMINATION: partial(elimination, estimator="sampled"),
+        ALGORITHM_1: partial(elimination, rule="paper", estimator="sampled"),
+        LEAST_SQUARES: partial(elimination, estimator="least_squares"),
         UNIFORM: partial(Uniform, **reporting),
     }[name]
 
 
-class Results:
-    """Outcomes on demand. Every policy meets the same instances, so seeds pair up."""
-
-    def __init__(self, seeds, executor):
-        self.seeds = seeds
-        self._executor = executor
-        self._outcomes = {}
-
-    def outcome(self, name, setting):
-        if (name, setting) not in self._outcomes:
-            attack = setting.attack and Attack(
-                setting.attack, setting.contamination, stage=setting.stage
-            )
-            real = setting.family in _TABLES
-            study = compare(
-                {name: policy(name, setting)},
-                _replay(setting.family) if real else partial(instance, setting),
-                setting.horizon,
-                seeds=self.seeds,
-                attack=attack,
-                executor=self._executor,
-            )
-            self._outcomes[name, setting] = study.outcomes[name]
-        return self._outcomes[name, setting]
-
-    def regrets(self, name, setting):
-        return np.array([run.regret for run in self.outcome(name, setting).runs])
-
-    def bootstrap(self, statistic, *pairings):
-        """Return a statistic of several mean regrets, and its 95% interval over paired seeds."""
-        regrets = np.array([self.regrets(*pairing) for pairing in pairings])
-        picks = np.random.default_rng(0).integers(len(self.seeds), size=(2000, len(self.seeds)))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            resampled = statistic(regrets[:, picks].mean(axis=2))
-            low, high = np.quantile(resampled, [0.025, 0.975], method="nearest")
-            return statistic(regrets.mean(axis=1)), low, high
+def batch_sizes(arms, horizon, **options):
+    """Return the size of each batch that `rbl.RobustThompson` plays with these options."""
+    policy = rbl.RobustThompson(arms, horizon, rng=0, **options)
+    sizes = []
+    while not policy.done:
+        sizes.append(int(policy.ask().counts.sum()))
+        policy.close_batch()
+    return sizes

@@ -1,7 +1,7 @@
 """Markdown tables of regrets and their ratios."""
 
 from markdown_table import figure, table
-from regret_settings import EVERYONE
+from regret_settings import ELIMINATION, LIARS_KNOWN, PEERS, ROBUST
 
 
 def amount(value):
@@ -9,15 +9,42 @@ def amount(value):
     return figure(value, 3 if value >= 100 else 2)
 
 
-def regret_table(results, heading, settings, names=EVERYONE):
-    """One row per labelled setting: each policy's mean regret and its interval's half-width."""
+def by_setting(results, headings, settings, cells):
+    """One row per labelled setting, or nothing if none is chosen."""
+    rows = [[label, *cells(setting)] for label, setting in results.chosen(settings).items()]
+    return table(headings, rows) if rows else ""
 
-    def cell(name, setting):
-        outcome = results.outcome(name, setting)
-        return f"{amount(outcome.regret)} ± {amount(outcome.interval[1] - outcome.regret)}"
 
-    rows = [[label, *(cell(name, s) for name in names)] for label, s in settings.items()]
-    return table([heading, *names], rows)
+def regret(results, name, setting):
+    """A mean regret, and its interval's half-width."""
+    if (name, setting.clients, setting.stage) == (LIARS_KNOWN, "per_arm", "before"):
+        return "n/a"  # The false rewards are inside each arm's mean.
+    scores = results.scores(name, setting)
+    return f"{amount(scores.regret)} ± {amount(scores.interval[1] - scores.regret)}"
+
+
+def regret_table(results, heading, settings, names=(*ROBUST, *PEERS)):
+    return by_setting(
+        results, [heading, *names], settings, lambda s: [regret(results, n, s) for n in names]
+    )
+
+
+def honest_table(results, heading, settings, peer):
+    """The robust policies beside a peer: regret, the best arm's survival, coverage and warnings."""
+
+    def cells(setting):
+        scores = [results.scores(name, setting) for name in ROBUST]
+        return [
+            regret(results, peer, setting),
+            *(ratio(results, (name, setting), (peer, setting)) for name in ROBUST),
+            f"{results.scores(ELIMINATION, setting).kept.mean():.0%}",
+            ", ".join(f"{each.covered.mean():.0%}" for each in scores),
+            ", ".join(f"{each.warned.mean():.0%}" for each in scores),
+        ]
+
+    ratios = [f"{name} over it" for name in ROBUST]
+    headings = [heading, peer, *ratios, "best arm kept", "intervals that cover", "runs that warn"]
+    return by_setting(results, headings, settings, cells)
 
 
 def with_interval(estimate):

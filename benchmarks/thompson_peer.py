@@ -5,19 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 from bayesianbandits import NormalRegressor
 
-import rbl
-
 SAMPLES_AT_ONCE = 1 << 19
-
-
-def batch_sizes(arms, horizon, **options):
-    """Return the size of each batch that `rbl.RobustThompson` plays with these options."""
-    policy = rbl.RobustThompson(arms, horizon, rng=0, **options)
-    sizes = []
-    while not policy.done:
-        sizes.append(int(policy.ask().counts.sum()))
-        policy.close_batch()
-    return sizes
 
 
 class ThompsonPeer:
@@ -32,13 +20,11 @@ class ThompsonPeer:
     arms, horizon, privacy, clients, rng
         As for rbl's policies.
     sizes : sequence of int
-        The pulls in each batch, from `batch_sizes`.
+        The pulls in each batch.
     noise_scale : float
         The standard deviation of a reward, before privacy noise.
     prior_scale : float
         The prior standard deviation of each coefficient.
-    clip : (float, float), optional
-        Clip each report to this range, widened by two standard deviations of its privacy noise.
     most_draws : int, optional
         Share each batch among at most this many draws, as `rbl.RobustThompson` does.
     """
@@ -51,7 +37,6 @@ class ThompsonPeer:
         sizes,
         noise_scale,
         prior_scale=1.0,
-        clip=None,
         most_draws=None,
         privacy=None,
         clients="per_reward",
@@ -64,7 +49,7 @@ class ThompsonPeer:
         self._sizes = list(sizes)
         self._noise_variance = noise_scale**2
         self._privacy_variance = 0.0 if privacy is None else privacy.variance
-        self._clip, self._most_draws = clip, most_draws
+        self._most_draws = most_draws
         # beta is 1 because each row's weight is its precision.
         self._model = NormalRegressor(
             alpha=prior_scale**-2, beta=1.0, random_state=np.random.default_rng(rng)
@@ -87,17 +72,15 @@ class ThompsonPeer:
             per_arm = self.clients == "per_arm"
             self._awaited = len(played) if per_arm else self._sizes[0]
             self._pulls_per_report = np.maximum(counts, 1.0) if per_arm else np.ones(len(counts))
-            self._sums = np.zeros(len(counts))
+            self._reports, self._sums = np.zeros((2, len(counts)))
         return self._batch
 
     def tell(self, arms, reports):
-        if self._clip is not None:
-            margin = 2 * np.sqrt(self._privacy_variance) / self._pulls_per_report[arms]
-            reports = np.clip(reports, self._clip[0] - margin, self._clip[1] + margin)
         self._sums += np.bincount(arms, reports, len(self.arms))
+        self._reports += np.bincount(arms, minlength=len(self.arms))
         self._awaited -= len(arms)
         if not self._awaited:
-            self._learn()
+            self.close_batch()
 
     def _allocate(self, size):
         counts = np.zeros(len(self.arms), np.int64)
@@ -109,11 +92,13 @@ class ThompsonPeer:
             counts += np.bincount((thetas @ self.arms.T).argmax(axis=1), minlength=len(counts))
         return np.diff(np.cumsum(counts) * size // draws, prepend=0)
 
-    def _learn(self):
-        played = self._batch.arms
-        pulls = self._pulls_per_report[played]
-        reports = self._batch.counts / pulls
-        variance = self._noise_variance / pulls + self._privacy_variance / pulls**2
-        self._model.partial_fit(self.arms[played], self._sums[played] / reports, reports / variance)
+    def close_batch(self):
+        if self._batch is None:
+            return
+        if (heard := np.flatnonzero(self._reports)).size:
+            pulls, reports = self._pulls_per_report[heard], self._reports[heard]
+            variance = self._noise_variance / pulls + self._privacy_variance / pulls**2
+            means = self._sums[heard] / reports
+            self._model.partial_fit(self.arms[heard], means, reports / variance)
         self._sizes.pop(0)
         self._batch = None
