@@ -6,6 +6,8 @@ import re
 import warnings
 
 import rbl
+from rbl.simulation import _code_pages
+from rbl.simulation._cells import quoted
 
 MAX_BYTES = 256 * 2**20
 
@@ -25,7 +27,7 @@ _OTHER_FORMATS = {
     b"%PDF-": "a PDF document",
 }
 _LINE_END = re.compile(r"\r\n?|\n")
-_ADVICE = "name the file's encoding with the encoding option"
+_ADVICE = "name the file's encoding with --encoding (in Python, encoding=)"
 
 
 def read_text(path: str | os.PathLike[str], encoding: str | None) -> str:
@@ -70,10 +72,18 @@ def _decode_unmarked(data: bytes) -> str:
         return data.decode("utf-8")
     except UnicodeDecodeError as error:
         problem = f"{_place(error, 'utf-8')} is not valid UTF-8"
+        words = _code_pages.words_near(data, error.start)
     if b"\0" in data[:4096]:
         raise ValueError("the file holds binary data, not a text table; save it as CSV")
-    if not data.decode("utf-8", "ignore").isascii():
+    if fits := _code_pages.fitting(data, words):
+        readings = ", or ".join(
+            f"{page.language} with --encoding {page.codec} ({quoted(word)})" for page, word in fits
+        )
+        raise ValueError(f"the file is in a legacy code page: it reads as {readings}; {_ADVICE}")
+    if _code_pages.utf8_share(words) >= 0.5:
         raise ValueError(f"{problem}, though other text in the file is; mend it, or {_ADVICE}")
+    if not data.decode("utf-8", "ignore").isascii():
+        raise ValueError(f"{problem}: the file is in another encoding, or in several; {_ADVICE}")
     try:
         text = data.decode("cp1252")
     except UnicodeDecodeError:

@@ -24,6 +24,11 @@ def is_blank(cell: str) -> bool:
     return cell.lower() in _BLANK
 
 
+def is_number(cell: str) -> bool:
+    """Say whether a trimmed cell is a number with either decimal mark."""
+    return not is_blank(cell) and any(_parse(cell, mark) is not None for mark in _GRAMMARS)
+
+
 def parse_column(
     lines: Mapping[str, int], column: str, decimal: str | None, separator: str
 ) -> dict[str, float]:
@@ -41,7 +46,7 @@ def parse_column(
     for cell in lines:
         values = {m: value for m in readings if (value := _parse(cell, m)) is not None}
         if not values:
-            if all(_parse(cell, mark) is None for mark in _GRAMMARS):
+            if not is_number(cell):
                 raise ValueError(f"{place(cell)}, which is not a finite number")
             expected = _MARK_NAMES[next(iter(readings))]
             raise ValueError(f"{place(cell)}, but {proof or 'the decimal option'} sets {expected}")

@@ -1,7 +1,6 @@
 """Find named columns in a text table as people and spreadsheets save it, and read them."""
 
 import csv
-import math
 import os
 import re
 import unicodedata
@@ -9,17 +8,17 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from itertools import islice
 
 import numpy as np
 
 import rbl
 from rbl import checks
-from rbl.simulation._cells import quoted, trim
+from rbl.simulation._cells import Spellings, quoted, trim
 from rbl.simulation._decoding import read_text
 from rbl.simulation._levels import Combinations
-from rbl.simulation._numbers import is_blank, parse_column
+from rbl.simulation._margins import MOST_UNIT_ROWS, ends_in_total, holds_units
+from rbl.simulation._numbers import is_blank, is_number, parse_column
 from rbl.simulation._types import Floats
 
 _SEPARATORS = ",;\t|"
@@ -27,7 +26,6 @@ _HEADER_LINES = 100
 _LISTED_COLUMNS = 40
 _LINE = re.compile(r"[^\r\n]+(?:\r\n?|\n)?|\r\n?|\n")
 _SPACE_AFTER_QUOTE = re.compile(r'" +')
-_TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -64,29 +62,40 @@ def read_table(
     at_reward, *at_texts = _positions(header, wanted)
     names = [header.cells[position] for position in at_texts[: len(factors)]]
     combinations = Combinations(names)
-    tidy = lru_cache(maxsize=4096)(trim)
-    columns: list[list[str]] = [[] for _ in at_texts]
-    cells: list[str] = []
-    first_lines: dict[str, int] = {}
-    last = None
-    for last in _rows(text, header):
-        line, row = last
-        levels = tuple(tidy(row[position]) for position in at_texts)
-        cells.append(tidy(row[at_reward]))
-        first_lines.setdefault(cells[-1], line)
-        if not is_blank(cells[-1]):
-            combinations.number(levels[: len(names)])
-        for column, level in zip(columns, levels, strict=True):
-            column.append(level)
-    if last is None:
+    spellings = {position: Spellings() for position in (at_reward, *at_texts)}
+    columns: list[list[str]] = [[] for _ in spellings]
+    lines: list[int] = []
+    for line, row in _rows(text, header):
+        lines.append(line)
+        cell, *levels = cells = [spelled[row[at]] for at, spelled in spellings.items()]
+        if not is_blank(cell) and (len(lines) > MOST_UNIT_ROWS or is_number(cell)):
+            combinations.number(tuple(levels[: len(names)]))  # Refuses too many levels early.
+        for column, entry in zip(columns, cells, strict=True):
+            column.append(entry)
+    if not lines:
         raise ValueError("the table has a header but no rows")
 
+    notes = []
+    for _ in range(min(MOST_UNIT_ROWS, len(lines) - 1)):
+        cell, *levels = (column[0] for column in columns[: 1 + len(names)])
+        if not holds_units(cell, levels, [set(c[1:]) for c in columns[1 : 1 + len(names)]]):
+            break
+        shown = ", ".join(quoted(entry) for entry in (*levels, cell) if entry)
+        notes.append(f"skipped line {lines[0]}, which looks like a row of units: {shown}")
+        for column in (lines, *columns):
+            del column[0]
+
+    cells, *columns = columns
+    first_lines: dict[str, int] = {}
+    for line, cell in zip(lines, cells, strict=True):
+        first_lines.setdefault(cell, line)
     values = parse_column(first_lines, header.cells[at_reward], decimal, header.separator)
     rewards = np.array([values[cell] for cell in cells])
-    if _ends_in_total(last[1], columns[: len(names)], rewards):
-        message = f"left out line {last[0]}, which holds the total of the rows above it"
-        warnings.warn(message, rbl.DataWarning, stacklevel=3)
+    if ends_in_total(row, columns[: len(names)], rewards):
+        notes.append(f"left out line {lines[-1]}, which holds the total of the rows above it")
         columns, rewards = [column[:-1] for column in columns], rewards[:-1]
+    for note in notes:
+        warnings.warn(note, rbl.DataWarning, stacklevel=3)
     return dict(zip(names, columns, strict=False)), rewards, None if source is None else columns[-1]
 
 
@@ -196,13 +205,3 @@ def _rows(text: str, header: _Header) -> Iterator[tuple[int, list[str]]]:
                 f"starting with {quoted(row[0])}; {advice}"
             )
         yield line, row
-
-
-def _ends_in_total(last_row: list[str], columns: list[list[str]], rewards: Floats) -> bool:
-    """Say whether the last row sums those above it, under a label or a blank of its own."""
-    labelled = any(_TOTAL.fullmatch(cell.strip()) for cell in last_row)
-    unnamed = any(not column[-1] and column.count("") == 1 for column in columns)
-    if len(rewards) < 3 or not (labelled or unnamed):
-        return False
-    with np.errstate(over="ignore", invalid="ignore"):
-        return math.isclose(np.nansum(rewards[:-1]), rewards[-1], rel_tol=1e-3)

@@ -93,6 +93,88 @@ def test_a_code_page_is_assumed_aloud_or_named(read):
     assert_is_the_plain_table(read(PLAIN.encode("cp850"), encoding="cp850"))
 
 
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        *(f"free{space}add-on" for space in "\u00a0\u202f\u2007\u2009\u3000\t"),
+        *(f"fr{mark}ee add-on{mark}" for mark in "\u00ad\u200b\u200e\u2060\ufeff"),
+        "free \u00a0add-on",
+        "free  add-on",
+        "free add\u2011on",
+    ],
+    ids=ascii,
+)
+def test_levels_and_sources_that_differ_in_spacing_are_one(read, spelling):
+    rows = [f"{name},{name},{y}" for y, name in enumerate(["free add-on", spelling, "none"])]
+    environment = read("\n".join(["f,who,y", *rows]), "y", "f", source="who")
+    assert environment.names == environment.sources == ("free add-on", "none")
+    assert environment.means.tolist() == [0.5, 2]
+
+
+def test_a_joiner_is_part_of_a_level(read):
+    with pytest.warns(rbl.DataWarning, match="look alike"):
+        assert len(read("f,y\nab,1\na\u200cb,2\n", "y", "f").names) == 2
+
+
+@pytest.mark.parametrize(
+    ("encoding", "levels"),
+    [
+        ("gbk", ["免费送货", "九折优惠", "赠品"]),
+        ("gbk", ["男", "女"]),
+        ("cp949", ["무료 배송", "할인", "사은품"]),
+        ("cp949", ["남", "여"]),
+        ("cp932", ["送料無料", "クーポン", "おまけ"]),
+        ("cp932", ["男", "女"]),
+        ("cp950", ["免費送貨", "九折優惠", "贈品"]),
+    ],
+)
+def test_an_east_asian_code_page_is_named(read, encoding, levels):
+    rows = "".join(f"{level},{y}\n" for y, level in enumerate(levels))
+    content = f"f,y\n{rows}".encode(encoding)
+    with pytest.raises(ValueError, match=f"legacy code page.* --encoding {encoding} ") as caught:
+        read(content, "y", "f")
+    assert "UTF-8" not in str(caught.value)
+    assert read(content, "y", "f", encoding=encoding).names == tuple(levels)
+
+
+@pytest.mark.parametrize("level", ["it\u2019s", "20 °C", "PROMOÇÃO", "Äpfel", "10\u00a0€", "Škoda"])
+def test_western_text_is_not_taken_for_east_asian(read, level):
+    with pytest.warns(rbl.DataWarning, match="Windows-1252"):
+        environment = read(f"f,y\n{level},1\nb,2\n".encode("cp1252"), "y", "f")
+    assert environment.names[0] == level.replace("\u00a0", " ")
+
+
+def test_chance_sequences_do_not_make_a_file_utf8(read):
+    rows = "".join(f"{level},{y}\n" for y, level in enumerate(["Ёлка", "Пётр", "скидка"]))
+    with pytest.raises(ValueError, match=r"in another encoding.*--encoding"):
+        read(f"f,y\n{rows}".encode("cp1251"), "y", "f")
+
+
+@pytest.mark.parametrize(
+    "units",
+    [
+        ",,CHF,",
+        "text,code,(0/1),text",
+        "-,-,[$],-",
+        ",,1000 CHF,",
+        ",USD,,",
+        "(canton),,,",
+        "Where do you live?,Which offer?,How much?,\n{id},{id},{id},",
+    ],
+)
+def test_a_row_of_units_is_skipped_aloud(read, units):
+    with pytest.warns(rbl.DataWarning, match="skipped line [23], .* row of units") as told:
+        environment = read(PLAIN.replace("note\n", f"note\n{units}\n"))
+    assert_is_the_plain_table(environment)
+    assert (len(told), environment.blank_rewards) == (len(units.splitlines()), 0)
+
+
+@pytest.mark.parametrize("row", ["Zürich,007,none,", "Bern,9,$12,", "Bern,9,(3),"])
+def test_a_mistyped_first_answer_is_not_taken_for_units(read, row):
+    with pytest.raises(ValueError, match=r"line 2 has .* not a finite number"):
+        read(PLAIN.replace("note\n", f"note\n{row}\n"))
+
+
 def test_a_totals_row_is_left_out_aloud(read):
     with pytest.warns(rbl.DataWarning, match="line 6, which holds the total"):
         assert_is_the_plain_table(read(PLAIN + "Total,,1243.75,\n"))
