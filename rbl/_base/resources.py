@@ -1,11 +1,14 @@
 """What a call may use: threads and memory."""
 
 import ctypes
+import math
 import os
 from collections.abc import Callable
 from functools import cache
-from pathlib import Path
 
+from rbl._base import cgroups
+
+_MOST_THREADS = 1024
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
@@ -23,14 +26,15 @@ def thread_count() -> int:
     """Return how many threads a kernel may start now.
 
     `RBL_NUM_THREADS` decides if set. Otherwise it is the smallest of the cores this process may
-    use, the usual variables, and the live limit on SciPy's BLAS, which threadpoolctl sets.
+    use, its container's CPU quota, the usual variables, and the live limit on SciPy's BLAS, which
+    threadpoolctl sets.
     """
     if own := os.environ.get("RBL_NUM_THREADS"):
         if not own.isdecimal() or int(own) < 1:
             raise ValueError(f"RBL_NUM_THREADS must be a positive integer, got {own!r}")
-        return min(int(own), 1024)
+        return min(int(own), _MOST_THREADS)
     affinity = getattr(os, "sched_getaffinity", None)
-    limits = [len(affinity(0)) if affinity else os.cpu_count() or 1]
+    limits = [len(affinity(0)) if affinity else os.cpu_count() or 1, _quota_threads()]
     for variable in _THREAD_VARIABLES:
         outermost = os.environ.get(variable, "").partition(",")[0]
         if outermost.isdecimal() and int(outermost) > 0:
@@ -59,11 +63,11 @@ def _blas_thread_getter() -> Callable[[], int] | None:
 
 
 @cache
-def _memory_size() -> int:
-    size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        try:
-            size = min(size, int(Path(limit).read_text()))
-        except (OSError, ValueError):
-            continue
-    return size
+def _quota_threads() -> int:
+    """Round the quota up, so that none of it goes unused."""
+    return math.ceil(min(cgroups.cpu_quota(), _MOST_THREADS))
+
+
+@cache
+def _memory_size() -> float:
+    return min(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), cgroups.memory_limit())
