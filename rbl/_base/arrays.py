@@ -26,6 +26,8 @@ def real(name: str, value: Any, *, keep_single: bool = False) -> NDArray[Any]:
     Masked entries, `None` and pandas' missing values become NaN. With `keep_single`, float32
     stays float32. The result may share the caller's memory: never write to it.
     """
+    if type(value) is np.ndarray and value.dtype == np.float64 and value.flags.aligned:
+        return value
     if hasattr(value, "toarray"):
         raise TypeError(f"{name} is sparse; pass a dense array, such as {name}.toarray()")
     try:

@@ -18,10 +18,11 @@ def number(
     at_most: float | None = None,
 ) -> float:
     """Return `value` as a finite float within the given limits."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a real number, got {type(value).__name__}")
+    if type(value) not in (float, int):  # which spares the slow test against an abstract class
+        if isinstance(value, np.ndarray) and value.ndim == 0:
+            value = value.item()
+        if isinstance(value, bool) or not isinstance(value, numbers.Real):
+            raise TypeError(f"{name} must be a real number, got {type(value).__name__}")
     try:
         result = float(value)
     except OverflowError:
@@ -41,7 +42,7 @@ def number(
 
 def integer(name: str, value: Any, *, at_least: int = 0, at_most: int = 2**53) -> int:
     """Return `value` as an int within the limits. A whole float such as 1e6 is accepted."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    if type(value) is not int and (type(value) is bool or not isinstance(value, numbers.Integral)):
         value = number(name, value)
         if not value.is_integer():
             raise ValueError(f"{name} must be a whole number, got {value}")
