@@ -12,6 +12,7 @@ from rbl._base import arrays, checks, resources
 from rbl._base.arrays import Floats, Integers
 from rbl._base.warnings import ConvergenceWarning
 from rbl._estimators import rounding
+from rbl._estimators.apportionment import apportion
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -86,10 +87,15 @@ class Design:
         counts = np.zeros(len(self.weights), dtype=np.int64)
         weights = self.weights[self.support]
         if n >= len(weights):
-            counts[self.support] = rounding.apportion(weights, n)
+            counts[self.support] = apportion(weights, n)
         elif n > 0:
             counts[self.support] = rounding.select(self._support_arms, weights, n)
         return counts
+
+
+def round_quickly(design: Design, n: int) -> Integers:
+    """Share out `n >= rank` pulls within the support, with no long search."""
+    return design.round(n)
 
 
 def optimal_design(arms: ArrayLike, *, tol: float = 0.01, backend: str | None = None) -> Design:

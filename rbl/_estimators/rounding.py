@@ -13,17 +13,6 @@ _MOST_STARTS = 16
 _RESTART_WORK = 1500  # pulls times rank, over all starts
 
 
-def apportion(weights: Floats, n: int) -> Integers:
-    """Round by Pukelsheim and Rieder's efficient apportionment. It needs `n >= len(weights)`."""
-    counts = np.maximum(np.ceil((n - len(weights) / 2) * weights - 1e-7), 1).astype(np.int64)
-    missing = n - int(counts.sum())
-    for _ in range(missing):
-        counts[_first_largest(weights / counts, 1e-11)] += 1
-    for _ in range(-missing):
-        counts[_first_largest((counts - 1) / weights, 1e-11)] -= 1
-    return counts
-
-
 def select(arms: Floats, weights: Floats, n: int) -> Integers:
     """Choose `n >= rank` pulls that span the whitened `arms`, with a locally largest det M."""
     starts = min(_MOST_STARTS, max(1, _RESTART_WORK // (n * arms.shape[1])))

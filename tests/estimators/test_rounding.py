@@ -4,11 +4,8 @@ import itertools
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import rbl
-from rbl._estimators.rounding import apportion
 
 
 def all_counts(size, n):
@@ -18,28 +15,6 @@ def all_counts(size, n):
 
 def determinants(arms, counts):
     return np.linalg.det((arms.T * counts[..., None, :]) @ arms)
-
-
-def test_apportionment_by_hand():
-    assert apportion(np.array([1 / 6, 1 / 3, 1 / 2]), 12).tolist() == [2, 4, 6]
-    assert apportion(np.array([0.98, 0.01, 0.01]), 4).tolist() == [2, 1, 1]
-    assert apportion(np.full(3, 1 / 3) + np.array([-1e-16, 0, 1e-16]), 4).tolist() == [2, 1, 1]
-
-
-@given(size=st.integers(1, 5), extra=st.integers(0, 6), seed=st.integers(0, 999))
-def test_apportionment_has_the_best_efficiency_bound(size, extra, seed):
-    weights = np.random.default_rng(seed).dirichlet(np.full(size, 0.5))
-    best = (all_counts(size, size + extra) / weights).min(axis=1).max()
-    assert (apportion(weights, size + extra) / weights).min() == pytest.approx(best)
-
-
-@pytest.mark.parametrize("n", [300, 301, 10**6, 10**12 + 1, 2**53])
-def test_apportionment_keeps_the_total(n):
-    weights = np.random.default_rng(0).dirichlet(np.full(300, 0.2))
-    counts = apportion(weights, n)
-    assert counts.sum() == n
-    assert (counts >= (n - 300) * weights * (1 - 1e-11)).all()
-    assert counts.min() >= 1
 
 
 @pytest.mark.parametrize("seed", range(5))
