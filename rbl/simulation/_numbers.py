@@ -8,6 +8,8 @@ from rbl.simulation._cells import quoted
 
 _BLANK = {"", "na", "n/a", "#n/a", "nan", "null"}
 _WORDS = {"true": 1.0, "false": 0.0}
+# The minus sign, and the full-width forms that East Asian keyboards type.
+_TO_ASCII = {0x2212: ord("-")} | {0xFEE0 + code: code for code in range(0x21, 0x7F)}
 _MARK_NAMES = {".": "a decimal point", ",": "a decimal comma"}
 
 
@@ -71,7 +73,7 @@ def parse_column(
 def _parse(cell: str, mark: str) -> float | None:
     if is_blank(cell):
         return math.nan
-    text = cell.lower().replace("\N{MINUS SIGN}", "-")
+    text = cell.translate(_TO_ASCII).lower()
     if not (match := _GRAMMARS[mark].fullmatch(text)):
         return _WORDS.get(text)
     if match["group"]:

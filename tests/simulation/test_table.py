@@ -71,6 +71,7 @@ SAME = {
     "thousands spaces": SEMICOLONS.replace("1234,5", "1\u00a0234,5"),
     "thousands commas": PLAIN.replace("1234.5", '"1,234.5"'),
     "exponent": PLAIN.replace("12.5", "1.25E+01"),
+    "full-width digits": PLAIN.replace("12.5", "\uff11\uff12\uff0e\uff15"),
     "minus sign": PLAIN.replace("-", "\N{MINUS SIGN}"),
     "spaces": PLAIN.replace(",", " , ").replace("\n", " \n"),
     "header case": PLAIN.replace("région,offer,amount", "RÉGION,Offer,AMOUNT"),
