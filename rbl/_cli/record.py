@@ -1,14 +1,21 @@
 """A command's result as plain data: what ``--json`` prints, and what the table is made from."""
 
+import math
 import os
 from argparse import Namespace
 from statistics import fmean, mode
 from typing import Any
 
-from rbl.simulation import Environment, Outcome, ReplayEnvironment, Study
+from rbl._cli.options import CROWD_SPREADS
+from rbl.simulation import Environment, Outcome, ReplayEnvironment, Run, Study
+
+JUDGE = "robust Thompson"  # The policy whose verdicts on the sources are printed.
+NAMED_BELOW = 0.5  # A source is named if the policy gives it less than this weight.
+SUSPECTS_SHOWN = 10
 
 _SETTINGS = (
-    "horizon batches rule estimator epsilon mechanism clients attack contamination stage seed seeds"
+    "horizon batches rule estimator epsilon mechanism clients attack contamination stage seed "
+    "seeds start rate"
 )
 
 
@@ -30,7 +37,8 @@ def build(settings: Namespace, sample: Environment, privacy: Any, study: Study) 
 
 def _environment(settings: Namespace, sample: Environment) -> dict[str, Any]:
     if not isinstance(sample, ReplayEnvironment):
-        return {"arms": settings.arms, "dimension": settings.dimension, "noise": settings.noise}
+        names = ("arms", "dimension", "noise", "rewards", "sources", *CROWD_SPREADS)
+        return {name: getattr(settings, name) for name in names}
     return {
         "file": settings.file,
         "reward": settings.reward,
@@ -41,6 +49,8 @@ def _environment(settings: Namespace, sample: Environment) -> dict[str, Any]:
         "fewest_answers": int(sample.answers.min()),
         "best_arm": _arm(sample.best_arm, sample),
         "best_mean": float(sample.means.max()),
+        "source": settings.source,
+        "sources": len(sample.sources) or None,
     }
 
 
@@ -75,7 +85,35 @@ def _policy(outcome: Outcome, seeds: tuple[int, ...], sample: Environment) -> di
                 "corrupted": run.corrupted,
                 "removed": run.removed,
                 "seconds": run.seconds,
+                "sources": _verdicts(run),
             }
             for seed, run in zip(seeds, runs, strict=True)
         ],
+    }
+
+
+def _verdicts(run: Run) -> dict[str, Any] | None:
+    """Set the policy's verdicts beside the truth: every named source, and the next few."""
+    if run.sources is None:
+        return None
+    table, liars = run.sources, set(run.liars)
+    columns = zip(table.names, table.reports, table.weight, table.score, strict=True)
+    suspects: list[dict[str, Any]] = [
+        {
+            "name": str(name),
+            "reports": int(reports),
+            "weight": float(weight),
+            "score": float(score) if math.isfinite(score) else None,
+            "false": name in liars,
+        }
+        for place, (name, reports, weight, score) in enumerate(columns)
+        if place < SUSPECTS_SHOWN or weight < NAMED_BELOW
+    ]
+    named = [suspect["false"] for suspect in suspects if suspect["weight"] < NAMED_BELOW]
+    return {
+        "heard": len(table.names),
+        "false": sum(name in liars for name in table.names),
+        "named": len(named),
+        "named_false": sum(named),
+        "suspects": suspects,
     }

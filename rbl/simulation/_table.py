@@ -82,8 +82,7 @@ def read_table(
             break
         shown = ", ".join(quoted(entry) for entry in (*levels, cell) if entry)
         notes.append(f"skipped line {lines[0]}, which looks like a row of units: {shown}")
-        for column in (lines, *columns):
-            del column[0]
+        lines, columns = lines[1:], [column[1:] for column in columns]
 
     cells, *columns = columns
     first_lines: dict[str, int] = {}

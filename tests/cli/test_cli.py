@@ -14,6 +14,7 @@ from rbl._cli import commands, main, options
 from rbl.simulation import Attack, LinearEnvironment, ReplayEnvironment, compare
 
 POLICIES = ["robust elimination", "robust Thompson", "least squares", "uniform"]
+RANGE_CHECK = "range check, then plain Thompson"
 SMALL = "simulate --arms 12 --dimension 3 --horizon 2e3"
 
 
@@ -72,6 +73,7 @@ def test_the_seed_decides_the_run_on_both_backends(result, backend, monkeypatch)
             for name in ("sampled", "least_squares")
         ),
         ("--attack flip --contamination 0.2", {"contamination": 0.2}, Attack("flip", 0.2)),
+        ("--attack bury_only --start 2 --rate 0.5", {}, Attack("bury_only", start=2, rate=0.5)),
         (
             "--epsilon 3 --mechanism randomized_response --bounds -1 1 --attack stealth",
             {"privacy": rbl.RandomizedResponse(3, (-1, 1))},
@@ -107,6 +109,18 @@ def test_the_table_shows_the_numbers_of_the_json(command, result, seeds):
         cells = line.removeprefix(name).replace(",", "").split()
         assert float(cells[0]) == pytest.approx(policy["regret"], rel=0.01)
         assert f"{policy['removed']:.0f}" in cells
+
+
+def test_a_range_check_stops_huge_values_but_not_possible_ones(result):
+    words = f"{SMALL} --rewards binary --baselines --attack"
+    huge, bury = (result(words, attack)["policies"] for attack in ("huge", "bury"))
+    assert huge[RANGE_CHECK]["removed"] == huge[RANGE_CHECK]["corrupted"] > 100
+    assert huge[RANGE_CHECK]["regret"] == huge["liars known"]["regret"]
+    assert bury[RANGE_CHECK]["removed"] == 0 < bury[RANGE_CHECK]["corrupted"]
+
+
+def test_sleepers_that_never_wake_are_pointed_out(command):
+    assert "after 4 batches, so nobody lied" in command(f"{SMALL} --batches 4 --start 4")[2]
 
 
 def test_a_policy_that_heard_only_impossible_reports_chooses_none(command, result):
@@ -158,6 +172,12 @@ def test_a_plot_without_matplotlib_is_refused_before_the_runs(command, monkeypat
         ("simulate --epsilon nan", 2, "must be finite"),
         ("simulate --contamination 0.25", 2, "below 0.25"),
         ("simulate --attack loud", 2, "invalid choice"),
+        ("simulate --sources 1", 2, "at least 2"),
+        ("simulate --tastes 0.1", 2, "needs --sources"),
+        ("simulate --sources 9 --clients per_arm", 2, "need --clients per_reward"),
+        ("simulate --rewards binary --noise 1", 2, "needs --rewards gaussian"),
+        ("simulate --attack none --start 3", 2, "need --attack"),
+        ("replay table.csv --reward y --factors offer --source who", 1, "no column 'who'"),
         ("simulate --bounds 0 1", 2, "needs --epsilon"),
         ("simulate --epsilon 1 --bounds 1 0", 2, "LOW below HIGH"),
         ("simulate --epsilon 1 --clients per_arm --mechanism randomized_response", 2, "laplace"),
