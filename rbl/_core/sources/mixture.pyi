@@ -1,0 +1,9 @@
+from typing import Any
+
+from rbl._base.arrays import Floats
+
+def fit_mixture(
+    leanings: Floats, weights: Floats, most: float
+) -> tuple[float, float, float, float, float]: ...
+def log_odds(leanings: Floats, mixture: Any) -> Floats: ...
+def deviates(leanings: Floats, centre: float, between: float) -> Floats: ...

@@ -1,0 +1,9 @@
+from typing import Any
+
+from rbl._base.arrays import Floats
+
+def score_sum(cells: Any, centres: Floats, weights: Floats, threads: int) -> Floats: ...
+def score_axes(
+    cells: Any, centres: Floats, weights: Floats, count: int, threads: int
+) -> tuple[Floats, Floats]: ...
+def project(cells: Any, direction: Any, damping: Floats, threads: int) -> Floats: ...
