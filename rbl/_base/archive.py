@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from rbl._base import resources
 
-FORMAT = 1
+FORMAT = 2
 Members = dict[str, NDArray[Any]]
 
 _MAGIC = "rbl policy"
@@ -86,6 +86,7 @@ class Archive:
                 f"to format {FORMAT}. Upgrade rbl to open it."
             )
         self.header: dict[str, Any] = header
+        self.derived: Members = {}  # what a migration puts in place of the members
 
     def array(
         self,
@@ -96,7 +97,8 @@ class Archive:
         high: float = np.finfo(float).max,
     ) -> NDArray[Any]:
         """Return an array of the given type and shape (None is any length) within the limits."""
-        array = self._read(name).astype(dtype, casting="equiv", copy=False)
+        array = self.derived[name] if name in self.derived else self._read(name)
+        array = array.astype(dtype, casting="equiv", copy=False)
         sizes = zip(shape, array.shape, strict=False)
         if array.ndim != len(shape) or any(want not in (None, got) for want, got in sizes):
             raise ValueError(f"{name} has shape {array.shape}")

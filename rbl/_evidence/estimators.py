@@ -6,80 +6,85 @@ from dataclasses import dataclass
 import numpy as np
 
 from rbl._backend.mean import kernels
-from rbl._base.arrays import Flags, Floats, Integers
-from rbl._estimators.grouped import GroupFit, Groups
-from rbl._evidence.noise import LARGEST_REPORT, Noise
+from rbl._base import resources
+from rbl._base.arrays import Flags, Floats
+from rbl._evidence.clients import Clients
+from rbl._evidence.features import Features
+from rbl._evidence.noise import LARGEST_REPORT
+from rbl._evidence.sample import Readings, Sample
+from rbl._evidence.span import whiten
 
-_SAMPLED_ROUNDS = 2  # the second filters residuals that the first has freed of the start's error
 _FARTHEST = 1e100  # a residual, in standard deviations, whose square still fits a float
-
-
-@dataclass(frozen=True)
-class Sifted:
-    """A fit to the reports that were kept, with one entry of `kept` and `squares` per group."""
-
-    theta: Floats
-    kept: Integers
-    squares: Floats  # the kept residuals' sum of squares, over scale**2
-    scale: float
+_MOST_ROWS = 4096  # of one arm, beside one for each cell, that Algorithm 2 is run on
+_RESOLUTION = 1e-14
 
 
 @dataclass(frozen=True)
 class Estimator:
     """The default: remove reports in order, until their variance is the declared one."""
 
-    noise: Noise
-    single_rewards: bool
-    lead: float  # see `votes_needed`
+    clients: Clients
+    contamination: float
     seed: int
-
-    @property
-    def votes(self) -> float:
-        return self.lead
+    robust = True
+    has_second_look = False
 
     def admits(self, values: Floats, pulls: int) -> Flags:
-        return self.noise.admits(values, pulls)
+        return self.clients.noise.admits(values, pulls)
 
-    def sift(self, groups: Groups, deviation: float) -> GroupFit | Sifted:
-        if not self.votes or (self.single_rewards and self.noise.range_says_all()):
-            return groups.least_squares()
-        return self._filter(groups, deviation)
+    def keep(self, sample: Sample) -> Floats:
+        """Return the weight kept of each cell, judging each arm by its own reports."""
+        if not self.contamination:
+            return sample.weights
+        return self.clients.filter(sample, self.contamination)
 
-    def _filter(self, groups: Groups, deviation: float) -> GroupFit | Sifted:
-        result = groups.filter(groups.robust_start(), deviation)
-        tails = self.single_rewards and self.noise.tails
-        return groups.refit_censored(result, *tails) if tails else result
+    def read(self, sample: Sample, kept: Floats) -> Readings:
+        return self.clients.read(sample, kept, robust=self.robust)
+
+    def second_look(self, sample: Sample, features: Features, centres: Floats) -> Floats:
+        """Return the weights to keep in the end, given a robust estimate of the means."""
+        raise NotImplementedError
 
 
 class Sampled(Estimator):
     """The paper's Algorithm 2 on the rows `M^-1/2 a r`, whose honest covariance is the noise's."""
 
-    def _filter(self, groups: Groups, deviation: float) -> Sifted:
-        group = np.repeat(np.arange(len(groups.rows)), np.diff(groups.starts))
-        white, theta = groups.rows @ groups.basis, groups.robust_start()
-        rng = np.random.default_rng([self.seed, len(group)])
-        for _ in range(_SAMPLED_ROUNDS):
-            scale = max(deviation, groups.resolution(theta))
-            residuals = groups.values - (white @ theta)[group]
-            sizes = residuals.clip(-_FARTHEST * scale, _FARTHEST * scale) / scale
-            scores = white[group] * (sizes * math.sqrt(len(group)))[:, None]
-            keep = kernels(groups.backend).filter_sampled(scores, 1.0, rng, groups.threads)[1]
-            kept = np.bincount(group[keep], minlength=len(white))
-            pull = np.bincount(group[keep], residuals[keep], len(white)) @ white
-            theta = theta + np.linalg.lstsq(white.T * kept @ white, pull, rcond=1e-10)[0]
-        squares = np.bincount(group[keep], sizes[keep] ** 2, len(white)).astype(float)
-        return Sifted(theta, kept, squares, scale)
+    has_second_look = True
+
+    def second_look(self, sample: Sample, features: Features, centres: Floats) -> Floats:
+        arms, backend = sample.arms, self.clients.backend
+        thinning = np.minimum(_MOST_ROWS / sample.totals[arms], 1)
+        copies = np.maximum(np.rint(sample.weights * thinning), 1).astype(np.int64)
+        cells, per_arm = np.arange(len(arms)).repeat(copies), sample.sums(copies.astype(float))
+        alone = np.flatnonzero(features.alone & (per_arm > 0))
+        resources.require_memory(
+            "estimator='sampled'", 24 * len(cells) * (features.shared.shape[1] + len(alone))
+        )
+        shared = features.shared @ whiten(features.shared * np.sqrt(per_arm)[:, None], backend)
+        own = (np.arange(sample.n_arms)[:, None] == alone) / np.sqrt(per_arm[alone])
+        white = np.column_stack([shared, own])
+        if white.shape[1] == 0:
+            return sample.weights
+        scale = np.maximum(self.clients.deviations(sample), _RESOLUTION * np.abs(centres).max())
+        sizes = (
+            np.clip(sample.values - centres[arms], -_FARTHEST * scale, _FARTHEST * scale) / scale
+        )
+        scores = white[arms[cells]] * (sizes[cells] * math.sqrt(len(cells)))[:, None]
+        rng = np.random.default_rng([self.seed, len(cells)])
+        keep = kernels(backend).filter_sampled(scores, 1.0, rng, resources.thread_count())[1]
+        return sample.weights * np.bincount(cells[keep], minlength=len(arms)) / copies
 
 
 class LeastSquares(Estimator):
     """The baseline, which believes whatever it can add up."""
 
-    @property
-    def votes(self) -> float:
-        return 0.0
+    robust = False
 
     def admits(self, values: Floats, pulls: int) -> Flags:
         return np.abs(values) <= LARGEST_REPORT
+
+    def keep(self, sample: Sample) -> Floats:
+        return sample.weights
 
 
 ESTIMATORS = {"filter": Estimator, "sampled": Sampled, "least_squares": LeastSquares}

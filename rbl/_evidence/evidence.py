@@ -1,96 +1,128 @@
-"""Reports in, estimates out."""
+"""The stored reports and their fit, which is made when first needed."""
 
-from itertools import pairwise
+from dataclasses import astuple, replace
 
 import numpy as np
-from scipy.special import ndtri
 
 from rbl._base.archive import Archive, Members
-from rbl._base.arrays import Floats, Integers
-from rbl._evidence.clients import Clients
-from rbl._evidence.estimators import Estimator
-from rbl._evidence.fit import Fit, fit_arms
+from rbl._base.arrays import Flags, Floats, Integers
+from rbl._evidence.cells import WEIGHT, Cells, grid_for
+from rbl._evidence.drift import Drift, worth
+from rbl._evidence.fit import Fit, Model
+from rbl._evidence.noise import LARGEST_REPORT
 from rbl._evidence.report_store import Reports, ReportStore
+from rbl._evidence.sample import Readings, Sample
+
+_NEAR_RANGES = 10  # a report this many ranges above `bounds` may be an honest one
 
 
 class Evidence:
-    """The stored reports and their fit, which is made when first needed."""
+    """`fading` is the weight that a report keeps with each later batch."""
 
-    def __init__(
-        self,
-        features: Floats,
-        clients: Clients,
-        estimator: Estimator,
-        batches: int,
-        backend: str,
-        keep_open_batch: bool,
-    ) -> None:
-        self.features, self.clients, self.estimator = features, clients, estimator
-        self.rank, self.batches, self.backend = features.shape[1], batches, backend
-        self.received = 0
-        self._keep_open_batch = keep_open_batch
-        self._pooled, self._recent = ReportStore(), ReportStore()
+    def __init__(self, model: Model, fading: float) -> None:
+        self.model, self.fading, self.clients = model, fading, model.estimator.clients
+        self._store = ReportStore(grid_for(self.clients.noise), model.backend)
+        self._drift = Drift()
+        self._pooled: tuple[Cells, Drift] | None = None
         self._fit: Fit | None = None
 
-    def add(self, arms: Integers, values: Floats, pulls: Integers, late: bool) -> None:
-        """Store reports. Each of arm a's has `pulls[a]` rewards behind it."""
-        if (arms[1:] < arms[:-1]).any():
-            # NumPy sorts 16-bit keys by radix, in linear time.
-            order = np.argsort(arms.astype(np.min_scalar_type(arms.max())), kind="stable")
-            arms, values = arms[order], values[order]
-        edges = [0, *(np.flatnonzero(arms[1:] != arms[:-1]) + 1).tolist(), len(arms)]
-        for start, end in pairwise(edges):
-            arm, own = int(arms[start]), values[start:end]
-            possible = own[self.estimator.admits(own, int(pulls[arm]))]
-            entry = arm, int(pulls[arm]), possible, len(own) - len(possible)
-            self._pooled.add(*entry)
-            if self._keep_open_batch and not late:
-                self._recent.add(*entry)
-        self.received += len(arms)
-        self._fit = None
+    @property
+    def n_arms(self) -> int:
+        return len(self.model.features.alone)
 
-    def close_batch(self) -> None:
-        self._recent = ReportStore()
+    @property
+    def revisable(self) -> bool:
+        """Whether what the reports once showed may no longer hold."""
+        return self.fading < 1 or self.fit().posterior.misfit
 
-    def reports(self) -> Reports:
-        return self._pooled.reports()
+    def add(self, reports: Reports, age: int) -> None:
+        """Store reports that come `age` batches late."""
+        if self.fading == 1 and not self.clients.shifted:
+            age = min(age, 1)
+        possible = self._admits(reports)
+        if not possible.all():
+            refused, reports = reports.where(~possible), reports.where(possible)
+            low, high = self.clients.noise.bounds or (0, -np.inf)
+            near = (refused.values > high) & (refused.values <= high + _NEAR_RANGES * (high - low))
+            self._store.add(Reports(refused.arms, near * 1.0, refused.counts), age, rejected=True)
+        self._store.add(reports, age)
+        self._pooled = self._fit = None
+
+    def settle(self) -> None:
+        """End a batch: later reports belong to another."""
+        cells, self._drift = self._pool()
+        self._store.settle(cells)
+
+    def fade(self) -> None:
+        """Let one batch pass."""
+        self.settle()
+        if self.fading < 1:
+            self._store.settle(self._store.settled.scaled(self.fading))
+            self._drift = replace(self._drift, weight=self.fading * self._drift.weight)
+            self._pooled = self._fit = None
+
+    def remodel(self, model: Model) -> None:
+        """Go on with more arms."""
+        self.model, self._pooled, self._fit = model, None, None
 
     def fit(self) -> Fit:
         if self._fit is None:
-            self._fit = self._fit_of(self.reports())
+            cells, drift = self._pool()
+            self._fit = self.model.fit(Sample.of(cells, self.n_arms), drift.level)
         return self._fit
 
-    def fit_of_open_batch(self) -> tuple[Fit, int]:
-        """Return the fit to the open batch alone, and how many reports it has."""
-        reports = self._recent.reports()
-        return self._fit_of(reports), int((reports.counts + reports.rejected).sum())
+    def fit_of_open_batch(self) -> Fit:
+        return self.model.fit(Sample.of(self._store.recent().get(0, Cells.empty()), self.n_arms))
 
     def intervals(self) -> tuple[Floats, Floats, str]:
-        fit, delta = self.fit(), self.clients.noise.delta
-        reach = -ndtri(delta / 2) * np.linalg.norm(fit.loadings, axis=1) + fit.doubt
-        reach[~fit.known] = np.inf
+        delta = self.clients.noise.delta
         coverage = (
             f"Each interval is a nominal {100 * (1 - delta):.6g}% one for sampling and privacy "
             "noise. It does not cover false reports inside the noise."
         )
-        return fit.estimate - reach, fit.estimate + reach, coverage
+        return *self.fit().intervals(delta), coverage
 
     def state(self) -> Members:
-        return self._pooled.state("pooled") | self._recent.state("recent")
+        return self._store.state() | {"drift": np.array(astuple(self._drift))}
 
-    def restore(self, saved: Archive, answered: Integers) -> None:
-        """Take back the reports, of which the batches say that each arm has `answered`."""
-        self._pooled = ReportStore.restore(saved, "pooled", len(answered))
-        if self._keep_open_batch:
-            self._recent = ReportStore.restore(saved, "recent", len(answered))
-        pooled, recent = (
-            np.bincount(part.arms, part.counts + part.rejected, len(answered))
-            for part in (self.reports(), self._recent.reports())
-        )
-        if np.any((pooled != answered) | (recent > pooled)):
+    def restore(self, saved: Archive, received: Integers) -> None:
+        """Take back the reports, of which the batches say that each arm has `received`."""
+        self._store.restore(saved, self.n_arms)
+        limit = 2 * LARGEST_REPORT
+        self._drift = Drift(*saved.array("drift", np.float64, (3,), -limit, limit).tolist())
+        held = np.zeros(self.n_arms)
+        for cells in self._store.settled, *self._store.recent().values():
+            held += np.bincount(cells.cell_arms, cells.table[:, WEIGHT], self.n_arms)
+        whole = self.fading == 1 and not self.clients.shifted
+        if np.any(held != received if whole else held > received * (1 + 1e-9)):
             raise ValueError("its reports contradict its batches")
-        self.received = int(answered.sum())
 
-    def _fit_of(self, reports: Reports) -> Fit:
-        noise = self.clients.noise
-        return fit_arms(self.features, reports, noise, self.clients, self.estimator, self.backend)
+    def _admits(self, reports: Reports) -> Flags:
+        admits = self.model.estimator.admits
+        if reports.pulls is None:
+            return admits(reports.values, 1)
+        possible, order = np.empty(len(reports.values), dtype=bool), np.argsort(reports.pulls)
+        for rows in np.split(order, np.flatnonzero(np.diff(reports.pulls[order])) + 1):
+            possible[rows] = admits(reports.values[rows], int(reports.pulls[rows[0]]))
+        return possible
+
+    def _pool(self) -> tuple[Cells, Drift]:
+        if self._pooled is None:
+            store, drift = self._store, self._drift
+            pooled = store.settled
+            for age, cells in store.recent().items():
+                weight = self.fading**age
+                if self.clients.shifted:
+                    past, now = self._read(pooled), self._read(cells)
+                    drift = drift.after(past, now, weight)
+                    cells = cells.lowered(drift.latest, store.grid, store.backend)
+                    cells = cells.scaled(weight * worth(past, now)[cells.cell_arms])
+                elif weight < 1:
+                    cells = cells.scaled(weight)
+                pooled = pooled.merged(cells, store.grid, store.backend)
+            self._pooled = pooled, drift
+        return self._pooled
+
+    def _read(self, cells: Cells) -> Readings:
+        sample, estimator = Sample.of(cells, self.n_arms), self.model.estimator
+        return estimator.read(sample, estimator.keep(sample))

@@ -1,46 +1,50 @@
-"""The arms in well-scaled coordinates of their own span."""
+"""What the arms' features say about one another's means."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from rbl._backend.linalg import kernels
-from rbl._base import resources
 from rbl._base.arrays import Flags, Floats, Matrix
+from rbl._evidence.span import orthonormal
 
-_CHUNK_ENTRIES = 1 << 20
-
-
-def whiten(rows: Matrix, backend: str) -> Floats:
-    """Return W such that `rows @ W` has orthonormal columns."""
-    if rows.size == 0:
-        return np.zeros((rows.shape[1], 0))
-    return kernels(backend).whiten(rows, None, resources.thread_count())
+_FULL_LEVERAGE = 1 - 1e-9
 
 
-def features_of(arms: Matrix, backend: str) -> Floats:
-    """Return the arms as a matrix with orthonormal columns and the same column space.
+@dataclass(frozen=True)
+class Features:
+    """An arm is `alone` if the others say nothing of its mean, as with one-hot features.
 
-    Whitening is unique only up to a rotation. Fixing it against a constant probe gives both
-    backends the same coordinates, and so the same use of random draws.
+    The rest have their rows in `shared`, whose columns are orthonormal. Its other rows are zero.
     """
-    white = arms @ whiten(arms, backend)
-    if white.shape[1] == 0:
-        return white
-    probe = np.random.default_rng(0).random(white.shape) - 0.5
-    rotation, triangle = np.linalg.qr(white.T @ probe)
-    return white @ (rotation * np.where(np.diag(triangle) < 0, -1, 1))
 
+    shared: Floats
+    alone: Flags
 
-def within_span(features: Floats, rows: Floats, basis: Floats) -> Flags:
-    """Flag the features that are combinations of `rows`, given their whitening `basis`."""
-    if basis.shape[1] == features.shape[1]:
-        return np.ones(len(features), dtype=bool)
-    span = np.linalg.qr(rows.T @ (rows @ basis))[0]
-    outside = features - features @ span @ span.T
-    return np.linalg.norm(outside, axis=1) <= 1e-7 * np.linalg.norm(features, axis=1)
+    @classmethod
+    def of(cls, arms: Matrix, linear: bool, backend: str) -> Self:
+        """Unless the means must be `linear`, a row of zeros has a mean of its own too."""
+        filled = arms != 0
+        alone = np.zeros(len(arms), dtype=bool) if linear else ~filled.any(axis=1)
+        # A column with one entry is found without algebra, which is all that one-hot arms need.
+        alone[filled[:, filled.sum(axis=0) == 1].any(axis=1)] = True
+        white = orthonormal(arms[~alone][:, filled[~alone].any(axis=0)], backend)
+        free = np.sum(white**2, axis=1) > _FULL_LEVERAGE
+        if free.any():
+            alone[np.flatnonzero(~alone)[free]] = True
+            # What is left has singular values of 1, and of rounding error.
+            directions, sizes, _ = np.linalg.svd(white[~free], full_matrices=False)
+            white = orthonormal(directions[:, sizes > 0.5], backend)
+        shared = np.zeros((len(arms), white.shape[1]))
+        shared[~alone] = white
+        return cls(shared, alone)
 
+    @cached_property
+    def rank(self) -> int:
+        return self.shared.shape[1] + int(self.alone.sum())
 
-def absolute_sums(left: Floats, right: Floats) -> Floats:
-    """Return `abs(left @ right).sum(axis=1)` without holding the whole product."""
-    step = max(1, _CHUNK_ENTRIES // max(right.shape[1], 1))
-    parts = [np.abs(left[at : at + step] @ right).sum(axis=1) for at in range(0, len(left), step)]
-    return np.concatenate([np.zeros(0), *parts])
+    @cached_property
+    def with_level(self) -> Floats:
+        """`shared`, and a column of ones for a level that the features may lack."""
+        return np.column_stack([self.shared, ~self.alone])

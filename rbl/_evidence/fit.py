@@ -1,31 +1,120 @@
-"""Estimate every arm's mean reward from grouped reports."""
+"""Estimate every arm's mean reward, and say how far false reports could have moved it."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from rbl._backend.arms import kernels
 from rbl._base.arrays import Flags, Floats, Integers
-from rbl._estimators.grouped import Groups
-from rbl._evidence.clients import Clients
+from rbl._evidence.cross_check import cross_check
 from rbl._evidence.estimators import Estimator
-from rbl._evidence.features import absolute_sums, whiten, within_span
-from rbl._evidence.noise import Noise
-from rbl._evidence.report_store import Reports
+from rbl._evidence.features import Features
+from rbl._evidence.posterior import Posterior, Span
+from rbl._evidence.sample import Readings, Sample
+from rbl._evidence.span import absolute_sums
 
-_LARGEST_RATIO = 1e100  # its square still fits a float
-_LEVERAGE_CAP = 1 / 3
+
+@dataclass(frozen=True)
+class Model:
+    """All that a fit needs beside the reports."""
+
+    features: Features
+    linear: bool  # whether the means are taken to be exactly linear
+    estimator: Estimator
+    votes: float  # see `votes_needed`
+    backend: str
+
+    def fit(self, sample: Sample, level: float = 0.0) -> "Fit":
+        """Fit the reports that the estimator keeps. They were stored less `level`."""
+        estimator = self.estimator
+        kept = estimator.keep(sample)
+        readings = estimator.read(sample, kept)
+        span = Span.of(self.features, readings.kept > 0, self.backend)
+        lead = 2 * readings.kept - sample.totals
+        thin = (lead < self.votes) & (readings.kept > 0) & (self.votes > 0)
+        underrated = np.zeros(len(thin), dtype=bool)
+        deviations = estimator.clients.deviations(sample)
+        if checked := cross_check(sample, kept, deviations, readings, span, thin, self.backend):
+            kept, underrated = checked
+            readings = estimator.read(sample, kept)
+            span = Span.of(self.features, readings.kept > 0, self.backend)
+        fit = Fit(self, sample, kept, readings, span, thin, underrated, level)
+        if estimator.has_second_look and self.votes and len(kept):
+            centres = np.where(fit.known, fit.posterior.estimate, readings.means)
+            return self.refit(fit, estimator.second_look(sample, self.features, centres))
+        return fit
+
+    def refit(self, fit: "Fit", kept: Floats, sample: Sample | None = None) -> "Fit":
+        """Return the fit that keeps other weights, of the same sample by default."""
+        sample = sample or fit.sample
+        readings = self.estimator.read(sample, kept)
+        span = Span.of(self.features, readings.kept > 0, self.backend)
+        return Fit(self, sample, kept, readings, span, fit.thin, fit.underrated, fit.level)
 
 
 @dataclass(frozen=True)
 class Fit:
-    """Arrays have one entry, or row, per arm."""
+    """Arrays have one entry per arm, apart from `kept`, which has a weight per cell."""
 
-    estimate: Floats
-    loadings: Floats  # the estimates' covariance is loadings @ loadings.T
-    known: Flags  # the kept reports determine this arm's mean
-    fragile: Flags  # pulled, but too few reports agree to rule out that they are all false
-    doubt: Floats  # how far the fragile arms' reports could have moved the estimate
-    removed: Integers
+    model: Model
+    sample: Sample
+    kept: Floats
+    readings: Readings
+    span: Span
+    thin: Flags  # its own reports are too few to outvote false ones
+    underrated: Flags  # its reports were removed for being better than the features allow
+    level: float
+
+    @property
+    def known(self) -> Flags:
+        """Flag the arms whose mean the kept reports determine."""
+        return self.span.known
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        """The posterior of the means less `level`."""
+        model, seen, largest_tau = self.model, self.span.seen, 0.0
+        if len(seen) and not model.linear:
+            trusted = self.readings.means[seen[~self.thin[seen]]]
+            largest_tau = max(self.readings.spread, float(np.ptp(trusted)) if len(trusted) else 0)
+        alone = model.features.alone
+        return Posterior.of(self.span, alone, self.readings, largest_tau, model.backend)
+
+    @cached_property
+    def estimate(self) -> Floats:
+        return self.posterior.estimate + self.level
+
+    @cached_property
+    def fragile(self) -> Flags:
+        """Flag the arms that were judged on reports that could all be false."""
+        thin = self.thin & (self.readings.kept > 0)
+        if self.posterior.misfit:
+            return thin | self.underrated
+        return (thin & self.model.features.alone) | self._outvoted | self.underrated
+
+    @cached_property
+    def doubt(self) -> Floats:
+        """Return how far the fragile arms' reports could have moved each estimate."""
+        if not self.fragile.any() or not self.known.any():
+            return np.zeros(len(self.known))
+        shares = self.fragile.astype(float)
+        if (weak := self._outvoted).any():
+            influence = self._white[weak].T * self.readings.kept[weak]
+            shares = np.maximum(shares, absolute_sums(self._white, influence))
+        return shares * np.ptp(self.estimate[self.known])
+
+    @cached_property
+    def keeps_all(self) -> bool:
+        sample = self.sample
+        return len(sample.cells.table) == len(self.kept) and (self.kept == sample.weights).all()
+
+    @property
+    def removed_share(self) -> Floats:
+        received = self.sample.totals + self.sample.rejected
+        removed = np.maximum(received - self.readings.kept, 0)
+        return np.divide(removed, received, out=removed, where=received > 0)
 
     def leader(self, among: Integers) -> int | None:
         """Return the arm of highest estimate, the first of any that tie up to rounding."""
@@ -33,86 +122,32 @@ class Fit:
         if len(among) == 0:
             return None
         values = self.estimate[among]
-        return int(among[np.argmax(values >= values.max() - 1e-12 * np.abs(values).max())])
+        best = values.max()
+        return int(among[(values >= best - 1e-12 * abs(best)).argmax()])
 
-    def behind(self, leader: int, arms: Integers) -> tuple[Floats, Floats]:
-        """Return how far each arm trails `leader`, and the standard error of that."""
-        gaps = self.estimate[leader] - self.estimate[arms]
-        errors = np.linalg.norm(self.loadings[arms] - self.loadings[leader], axis=1)
-        return gaps, errors + 1e-12 * np.abs(self.estimate).max()
+    def intervals(self, delta: float) -> tuple[Floats, Floats]:
+        """Return nominal intervals. One that lies off the possible means is moved onto them."""
+        low, high = self.posterior.interval(delta)
+        least, most = self.model.estimator.clients.noise.mean_range
+        low, high = low + self.level - self.doubt, high + self.level + self.doubt
+        inwards = np.clip(self.estimate, least, most) - self.estimate
+        return np.maximum(low + inwards, least), np.minimum(high + inwards, most)
 
+    @cached_property
+    def _white(self) -> Floats:
+        """The arms' rows, whitened by the kept reports with one vote each."""
+        span = self.span
+        errors = 1 / np.sqrt(self.readings.kept[span.seen])
+        roots = kernels(self.model.backend).regress(span.design, errors, errors, np.zeros(1), 0)[2]
+        return span.rows @ roots[0]
 
-def fit_arms(
-    features: Floats,
-    reports: Reports,
-    noise: Noise,
-    clients: Clients,
-    estimator: Estimator,
-    backend: str,
-) -> Fit:
-    """Fit the reports that the estimator keeps."""
-    n_arms, rank = features.shape
-    rows, counts, votes = features[reports.arms], reports.counts, estimator.votes
-    by_pulls = {pulls: noise.deviation(pulls) for pulls in set(reports.pulls.tolist())}
-    deviation = np.array([by_pulls[pulls] for pulls in reports.pulls.tolist()])
-    unit = max(by_pulls.values(), default=1.0)
-    weight = unit / deviation  # a weighted report has a standard deviation of at most `unit`
-    if votes:
-        weight = _cap_leverage(rows, counts, weight, backend)
-    weighted = rows * weight[:, None]
-    basis = whiten(weighted * np.sqrt(counts)[:, None], backend)
-    theta, kept, variance = np.zeros(rank), counts, np.ones(len(rows))
-    if basis.shape[1]:
-        values = reports.values * np.repeat(weight, counts) if weight.max() > 1 else reports.values
-        groups = Groups(weighted, values, reports.starts, basis, backend)
-        result = estimator.sift(groups, unit)
-        theta, kept = basis @ result.theta, result.kept
-        excess = min(result.scale / unit, _LARGEST_RATIO) ** 2
-        declared = variance * max(excess, 1) if votes else variance
-        variance = clients.variance(
-            declared, weight * deviation / unit, result.squares * excess, kept
-        )
-        if not votes:  # with a filter, the false reports that it lets through must widen errors
-            variance = np.minimum(variance, declared)
-
-    scaled = weighted * np.sqrt(kept)[:, None]
-    if (kept < counts).any():
-        basis = whiten(scaled, backend)
-    white, known = scaled @ basis, within_span(features, scaled, basis)
-    estimate = features @ theta
-    root = _symmetric_root(basis @ _symmetric_root(white.T * np.sqrt(variance))) * unit
-    weak = _outvoted(rows, kept, counts - kept, votes, backend)
-    # Row j's share in each estimate, were its reports all shifted by the estimates' whole range.
-    influence = basis @ (white[weak] * (weight * np.sqrt(kept))[weak, None]).T
-    doubt = absolute_sums(features, influence) * (np.ptp(estimate[known]) if known.any() else 0)
-    fragile = np.bincount(reports.arms[weak], minlength=n_arms) > 0
-    removed = np.bincount(reports.arms, counts - kept + reports.rejected, n_arms).astype(np.int64)
-    return Fit(estimate, features @ root, known, fragile, doubt, removed)
-
-
-def _symmetric_root(factor: Floats) -> Floats:
-    """Return the symmetric square root of `factor @ factor.T`."""
-    values, vectors = np.linalg.eigh(factor @ factor.T)
-    return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
-
-
-def _cap_leverage(rows: Floats, counts: Integers, weight: Floats, backend: str) -> Floats:
-    """Lower the weight of reports that are far more precise than any that could check them."""
-    for _ in range(20 if weight.max(initial=1) > 1 else 0):
-        weighted = rows * weight[:, None]
-        white = weighted @ whiten(weighted * np.sqrt(counts)[:, None], backend)
-        leverage = np.sum(white**2, axis=1)
-        if not np.any((leverage > 1.1 * _LEVERAGE_CAP) & (weight > 1) & (counts > 0)):
-            break
-        weight = np.maximum(weight * _LEVERAGE_CAP / np.maximum(leverage, _LEVERAGE_CAP), 1)
-    return weight
-
-
-def _outvoted(rows: Floats, kept: Integers, removed: Integers, votes: float, backend: str) -> Flags:
-    """Flag the groups whose direction has fewer than `votes` more kept reports than removed."""
-    if not votes:
-        return np.zeros(len(rows), dtype=bool)
-    white = rows @ whiten(rows * np.sqrt(kept)[:, None], backend)
-    leverage = np.sum(white**2, axis=1)  # 1 / leverage reports' worth of evidence
-    against = np.sum(white @ (white.T @ (white * removed[:, None])) * white, axis=1)
-    return (leverage - against < votes * leverage**2) & (kept > 0)
+    @cached_property
+    def _outvoted(self) -> Flags:
+        """Flag the thin arms whose direction has too few more reports kept than removed."""
+        kept = self.readings.kept
+        weak = self.thin & (kept > 0) & ~self.model.features.alone
+        if weak.any():
+            leverage = np.sum(self._white[weak] ** 2, axis=1)  # 1 / leverage reports' worth
+            needed = self.model.votes + (self.sample.totals - kept)[weak]
+            weak[weak] = leverage * needed > 1 + math.ulp(1e3)
+        return weak

@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from rbl._base.arrays import Flags, Floats
+from rbl._base.arrays import Flags, Floats, Integers
 from rbl._estimators.privacy import Laplace, RandomizedResponse
 
 LARGEST_SCALE = 1e140
@@ -39,6 +40,13 @@ class Noise:
         return None if self.privacy else self.bounds
 
     @property
+    def mean_range(self) -> tuple[float, float]:
+        """Where the mean of an arm's honest reports can lie."""
+        low, high = self.reward_range or (-math.inf, math.inf)
+        least, most = self.bounds or (low, high)
+        return min(max(least, low), high), max(min(most, high), low)
+
+    @cached_property
     def reward_deviation(self) -> float:
         """A positive bound on the standard deviation of a clean reward."""
         limits = [(span[1] - span[0]) / 2 for span in (self.bounds, self.reward_range) if span]
@@ -72,6 +80,15 @@ class Noise:
         added = self.privacy.mean_variance(pulls) if self.privacy else 0.0
         return math.hypot(self.reward_deviation / math.sqrt(pulls), math.sqrt(added))
 
+    @cached_property
+    def single_deviation(self) -> float:
+        return self.deviation(1)
+
+    def deviations(self, pulls: Integers) -> Floats:
+        distinct, places = np.unique(pulls, return_inverse=True)
+        return np.array([self.deviation(each) for each in distinct.tolist()])[places]
+
+    @cached_property
     def range_says_all(self) -> bool:
         """Whether any values within `report_range` would have the declared variance."""
         span = self.report_range

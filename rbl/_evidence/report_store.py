@@ -1,73 +1,103 @@
-"""The reports received, grouped by arm and by the number of pulls behind each."""
+"""The reports received: those of past batches as one summary, and the latest apart."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
+from rbl._backend.arms import Grid
 from rbl._base.archive import Archive, Members
-from rbl._base.arrays import Floats, Integers
+from rbl._base.arrays import Flags, Floats, Integers
+from rbl._evidence.cells import CODE_BITS, REJECTED, Cells, code_of
+
+_MOST_WAITING = 1 << 16  # reports that are held one by one, so that small calls stay cheap
+_MOST_CALLS = 1 << 10
 
 
-@dataclass(frozen=True)
-class Reports:
-    """Group g holds `values[starts[g]:starts[g + 1]]`, ascending: means of `pulls[g]` rewards."""
+class Reports(NamedTuple):
+    """Row i stands for `counts[i]` equal reports, each a mean of `pulls[i]` rewards. None is 1."""
 
     arms: Integers
-    pulls: Integers
-    starts: Integers
     values: Floats
-    rejected: Integers  # impossible reports, which are counted but not stored
+    counts: Floats | None = None
+    pulls: Integers | None = None
 
-    @property
-    def counts(self) -> Integers:
-        return np.diff(self.starts)
+    def where(self, chosen: Flags | Integers) -> "Reports":
+        counts, pulls = self.counts, self.pulls
+        return Reports(
+            self.arms[chosen],
+            self.values[chosen],
+            None if counts is None else counts[chosen],
+            None if pulls is None else pulls[chosen],
+        )
 
-    def __iter__(self) -> Iterator[tuple[int, int, Floats, int]]:
-        for g, (arm, pulls) in enumerate(zip(self.arms.tolist(), self.pulls.tolist(), strict=True)):
-            values = self.values[self.starts[g] : self.starts[g + 1]]
-            yield arm, pulls, values, int(self.rejected[g])
 
-
+@dataclass
 class ReportStore:
-    """Collects reports. What it returns does not depend on the order in which they came."""
+    """What it returns does not depend on the order or the grouping of the reports.
 
-    def __init__(self) -> None:
-        self._parts: dict[tuple[int, int], list[Floats]] = {}
-        self._rejected: dict[tuple[int, int], int] = {}
+    Reports since the last `settle` are kept by their age: how many batches late they came.
+    """
 
-    def add(self, arm: int, pulls: int, values: Floats, rejected: int) -> None:
-        """Take ownership of `values`."""
-        key = arm, pulls
-        self._parts.setdefault(key, []).append(values)
-        self._rejected[key] = self._rejected.get(key, 0) + rejected
+    grid: Grid
+    backend: str
+    settled: Cells = field(default_factory=Cells.empty)
+    _recent: dict[int, Cells] = field(default_factory=dict)
+    _waiting: dict[tuple[int, bool], list[Reports]] = field(default_factory=dict)
+    _waiting_rows: int = 0
 
-    def reports(self) -> Reports:
-        keys = sorted(self._parts)
-        starts = np.cumsum([0, *(sum(map(len, self._parts[key])) for key in keys)], dtype=np.int64)
-        values = np.empty(starts[-1])
-        for key, start, end in zip(keys, starts.tolist(), starts[1:].tolist(), strict=False):
-            group = np.concatenate(self._parts[key], out=values[start:end])
-            group.sort()
-            self._parts[key] = [group]
-        arms, pulls = np.array(keys, dtype=np.int64).reshape(-1, 2).T
-        rejected = np.array([self._rejected[key] for key in keys], dtype=np.int64)
-        return Reports(arms, pulls, starts, values, rejected)
+    def add(self, reports: Reports, age: int, *, rejected: bool = False) -> None:
+        """Store reports, and keep none of their arrays."""
+        if len(reports.arms) >= _MOST_WAITING:
+            self._absorb(reports, age, rejected)
+        elif len(reports.arms):
+            calls = self._waiting.setdefault((age, rejected), [])
+            calls.append(Reports._make(None if part is None else part.copy() for part in reports))
+            self._waiting_rows += len(reports.arms)
+            if self._waiting_rows >= _MOST_WAITING or len(calls) >= _MOST_CALLS:
+                self.recent()
 
-    def state(self, name: str) -> Members:
-        reports = self.reports()
-        groups = np.column_stack([reports.arms, reports.pulls, reports.counts, reports.rejected])
-        return {f"{name}_groups": groups, f"{name}_values": reports.values}
+    def recent(self) -> dict[int, Cells]:
+        for (age, rejected), calls in self._waiting.items():
+            self._absorb(calls[0] if len(calls) == 1 else _joined(calls), age, rejected)
+        self._waiting, self._waiting_rows = {}, 0
+        return dict(sorted(self._recent.items()))
 
-    @classmethod
-    def restore(cls, saved: Archive, name: str, n_arms: int) -> Self:
-        groups = saved.array(f"{name}_groups", np.int64, (None, 4), 0, 2**53)
-        values = saved.array(f"{name}_values", np.float64, (groups[:, 2].sum(),), -1e150, 1e150)
-        store, start = cls(), 0
-        for arm, pulls, count, rejected in groups.tolist():
-            if arm >= n_arms or pulls < 1 or count + rejected < 1:
-                raise ValueError(f"{name}_groups is out of range")
-            store.add(arm, pulls, values[start : start + count], rejected)
-            start += count
-        return store
+    def settle(self, pooled: Cells) -> None:
+        """Replace all reports so far by `pooled`."""
+        self.settled, self._recent, self._waiting, self._waiting_rows = pooled, {}, {}, 0
+
+    def state(self) -> Members:
+        recent = self.recent()
+        members = self.settled.state("settled") | {"ages": np.array(list(recent), dtype=np.int64)}
+        for age, cells in recent.items():
+            members |= cells.state(f"recent_{age}")
+        return members
+
+    def restore(self, saved: Archive, n_arms: int) -> None:
+        self.settled = Cells.restore(saved, "settled", n_arms)
+        for age in saved.array("ages", np.int64, (None,), 0).tolist():
+            self._recent[age] = Cells.restore(saved, f"recent_{age}", n_arms)
+
+    def _absorb(self, reports: Reports, age: int, rejected: bool) -> None:
+        arms, values, counts, pulls = reports
+        if counts is None and pulls is None and not rejected:
+            cells = Cells.of_rewards(arms, values, self.grid, self.backend)
+        else:
+            codes = REJECTED | 1 if rejected else 1 if pulls is None else code_of(pulls)
+            cells = Cells.of(arms << CODE_BITS | codes, values, counts, self.grid, self.backend)
+        if age in self._recent:
+            cells = self._recent[age].merged(cells, self.grid, self.backend)
+        self._recent[age] = cells
+
+
+def _joined(calls: list[Reports]) -> Reports:
+    counts = pulls = None
+    if any(call.counts is not None for call in calls):
+        counts = np.concatenate(
+            [np.ones(len(call.arms)) if call.counts is None else call.counts for call in calls]
+        )
+    if calls[0].pulls is not None:
+        pulls = np.concatenate([call.pulls for call in calls if call.pulls is not None])
+    arms, values = [call.arms for call in calls], [call.values for call in calls]
+    return Reports(np.concatenate(arms), np.concatenate(values), counts, pulls)

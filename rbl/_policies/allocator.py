@@ -19,14 +19,28 @@ class Turn:
     index: int
     size: int
     last: bool
+    pulls: Integers  # of each arm, before this batch
     rng: np.random.Generator
 
 
-class Allocator(ABC):
-    """The defaults suit an allocator with no state. `offered` flags the arms not retired."""
+@dataclass(frozen=True)
+class Course:
+    """How the run has gone, beside what its reports say."""
 
+    offered: Flags  # the arms not retired
+    batches: int  # in all, as far as is known
+    planned: int  # at the start
+    arms_added: bool
+    unasked: int  # reports
+    reports: int
+
+
+class Allocator(ABC):
+    """The defaults suit an allocator with no state."""
+
+    linear = False  # whether it takes the means to be exactly linear
     spare_repeats = 0  # first-batch pulls per dimension, beyond the votes needed
-    needs_open_batch = False  # whether the open batch's reports must also be kept apart
+    learns = False
     arguments: dict[str, Any] = {}  # noqa: RUF012  (never changed in place)
 
     @abstractmethod
@@ -34,15 +48,19 @@ class Allocator(ABC):
         """Return the next batch as one count per arm."""
 
     def active(self, offered: Flags) -> Integers:
-        return np.flatnonzero(offered)
+        return offered.nonzero()[0]
 
-    def intervals(self, evidence: Evidence) -> tuple[Floats, Floats, str]:
+    def intervals(self, evidence: Evidence, course: Course) -> tuple[Floats, Floats, str]:
         return evidence.intervals()
 
-    def learn(self, evidence: Evidence, active: Integers, batch: Batch) -> None:  # noqa: B027
-        """Act on a batch that is closing with at least one report."""
+    def uncovered(self, course: Course) -> str:
+        """Say why its guarantee is void, if it claims one and it is."""
+        return ""
 
-    def reconsider(self, evidence: Evidence, offered: Flags) -> None:  # noqa: B027
+    def learn(self, evidence: Evidence, course: Course, batch: Batch | None) -> None:  # noqa: B027
+        """Act on new reports: those of a `batch` that is closing, or ones between batches."""
+
+    def reconsider(self, evidence: Evidence, course: Course) -> None:  # noqa: B027
         """Act on a change in the arms on offer."""
 
     def state(self, n_arms: int) -> Members:

@@ -1,91 +1,143 @@
 """The arms: their features, their names, and which are retired."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
-from rbl._base import arrays, resources
+from rbl._base import arrays, checks, resources
 from rbl._base.archive import Archive, Members
-from rbl._base.arrays import Flags, Floats, Integers
-from rbl._evidence.features import features_of
+from rbl._base.arrays import Flags, Floats, Matrix
+from rbl._base.printable import quoted
+from rbl._base.table import column_names
+from rbl._evidence.features import Features
+from rbl._policies.names import Names, plain
+
+Columns = tuple[Hashable, ...]
 
 
-@dataclass
+@dataclass(frozen=True)
 class ArmSet:
     matrix: Floats  # as given
-    features: Floats  # whitened
-    names: tuple[Hashable, ...]
+    single: bool  # whether they came as float32, whose rounding error is no dimension
+    features: Features
+    names: Names
+    columns: Columns | None
     retired: Flags
+    original: int  # how many there were at the start
 
     @classmethod
-    def of(cls, arms: Any, backend: str) -> Self:
-        matrix = arrays.matrix("arms", arms)
-        n, d = matrix.shape
-        resources.require_memory(f"arms of shape {matrix.shape}", 64 * (n + min(n, d)) * d)
-        arrays.require_finite("arms", matrix)
-        names = tuple(map(_plain, arms.index) if hasattr(arms, "iloc") else range(n))
-        own = np.array(matrix, dtype=np.float64, order="C")
-        return cls(own, features_of(matrix, backend), names, np.zeros(n, dtype=bool))
+    def of(cls, arms: Any, linear: bool, backend: str) -> Self:
+        matrix = _checked(arms)
+        n = len(matrix)
+        names = Names(tuple(map(plain, arms.index) if hasattr(arms, "iloc") else range(n)))
+        own, features = (
+            np.array(matrix, np.float64, order="C"),
+            Features.of(matrix, linear, backend),
+        )
+        single = matrix.dtype == np.float32
+        return cls(own, single, features, names, _columns(arms), np.zeros(n, dtype=bool), n)
 
     def __len__(self) -> int:
         return len(self.matrix)
 
-    def rows(self, value: Any) -> Integers:
-        """Return the argument `arms` as a vector of row numbers."""
-        if isinstance(value, set | frozenset):
-            value = list(value)
-        if np.ma.is_masked(value):
-            raise ValueError("arms has masked entries, but every entry must be a row number")
-        whole = isinstance(value, np.ndarray) and value.dtype.kind in "iu"
-        arms = np.atleast_1d(np.asarray(value) if whole else arrays.real("arms", value))
-        if not whole and _holds_booleans(value):
-            raise TypeError(
-                "arms must be row numbers, not booleans; use numpy.flatnonzero on a mask"
-            )
-        if arms.ndim != 1:
-            raise ValueError(f"arms must be 1-dimensional, got shape {arms.shape}")
-        if arms.size and not (whole and arms.min() >= 0 and arms.max() < len(self)):
-            unknown = ~((arms >= 0) & (arms < len(self)) & (arms == np.floor(arms)))
-            if unknown.any():
-                raise ValueError(
-                    f"arms holds the unknown arm {arms[unknown][0]:g}: "
-                    f"arms are row numbers from 0 to {len(self) - 1}"
-                )
-        return arms.astype(np.int64, copy=False)
-
-    def retire(self, arms: Any) -> None:
+    def retiring(self, arms: Any) -> Self:
         retired = self.retired.copy()
-        retired[self.rows(arms)] = True
+        retired[self.names.rows(arms)] = True
         if retired.all():
             raise ValueError("arms would retire every arm; at least one must stay on offer")
-        self.retired = retired
+        return replace(self, retired=retired)
+
+    def adding(self, arms: Any, new_features: Any, linear: bool, backend: str) -> Self:
+        extra = checks.integer("new_features", new_features)
+        if hasattr(arms, "to_frame") and hasattr(arms, "iloc"):
+            arms = arms.to_frame(len(self) if arms.name is None else arms.name).T
+        values = arrays.real("arms", arms, keep_single=True)
+        added, width = _checked(values[None] if values.ndim == 1 else values), self.matrix.shape[1]
+        columns = self.columns and self.columns + (None,) * min(extra, added.shape[1])
+        if self.columns and (given := _columns(arms)):
+            columns = _matched(self.columns, given, extra)
+            if given != columns:
+                added = added[:, [given.index(name) for name in columns]]
+        if added.shape[1] != width + extra:
+            raise ValueError(
+                f"arms must have {width + extra:,} columns, the policy's {width:,} and "
+                f"new_features={extra:,} more; got {added.shape[1]:,}"
+            )
+        _require_room(len(self) + len(added), width + extra)
+        matrix = np.vstack([np.pad(self.matrix, ((0, 0), (0, extra))), added])
+        single = bool(self.single and np.abs(matrix).max() < np.finfo(np.float32).max)
+        features = Features.of(matrix.astype(np.float32) if single else matrix, linear, backend)
+        names = Names(self.names.labels + self._new_names(arms, len(added)))
+        retired = np.pad(self.retired, (0, len(added)))
+        return type(self)(matrix, single, features, names, columns, retired, self.original)
+
+    def header(self) -> dict[str, Any]:
+        own = {"columns": self.columns, "single": self.single, "original": self.original}
+        return {"names": self.names.labels} | own
 
     def state(self) -> Members:
-        return {"arms": self.matrix, "features": self.features, "retired": self.retired}
+        features = {"shared": self.features.shared, "alone": self.features.alone}
+        return {"arms": self.matrix, "retired": self.retired} | features
 
     @classmethod
     def restore(cls, saved: Archive) -> Self:
-        # Features are read, not derived: the saved arms have lost the precision that they came in.
-        names = tuple(map(_plain, saved.header["names"]))
-        matrix = saved.array("arms", np.float64, (len(names), None))
-        features = saved.array("features", np.float64, (len(names), None), -2, 2)
-        return cls(matrix, features, names, saved.array("retired", np.bool_, (len(names),)))
+        # Features are read, not derived, so that every machine continues with the same ones.
+        header, names = saved.header, Names(tuple(map(plain, saved.header["names"])))
+        n = len(names.labels)
+        matrix = saved.array("arms", np.float64, (n, None))
+        shared = np.ascontiguousarray(saved.array("shared", np.float64, (n, None), -2, 2))
+        features = Features(shared, saved.array("alone", np.bool_, (n,)))
+        columns = header["columns"] and tuple(map(plain, header["columns"]))
+        if features.rank > n or (columns and len(columns) != matrix.shape[1]):
+            raise ValueError("its arms contradict one another")
+        retired, original = saved.array("retired", np.bool_, (n,)), int(header["original"])
+        return cls(matrix, bool(header["single"]), features, names, columns, retired, original)
+
+    def _new_names(self, arms: Any, count: int) -> tuple[Hashable, ...]:
+        names = tuple(map(plain, arms.index)) if hasattr(arms, "iloc") else None
+        if names is None or names == tuple(range(count)):
+            return tuple(range(len(self), len(self) + count))
+        taken = set(self.names.labels)
+        for name in names:
+            if name in taken:
+                raise ValueError(f"arms has the name {quoted(str(name))}, which is taken")
+            taken.add(name)
+        return names
 
 
-def _holds_booleans(value: Any) -> bool:
-    if not isinstance(value, list | tuple):
-        value = np.asarray(value).ravel()
-        if value.dtype != object:
-            return bool(value.dtype == bool)
-    return not {bool, np.bool_}.isdisjoint(map(type, value))
+def _checked(arms: Any) -> Matrix:
+    matrix = arrays.matrix("arms", arms)
+    _require_room(*matrix.shape)
+    arrays.require_finite("arms", matrix)
+    return matrix
 
 
-def _plain(label: Any) -> Hashable:
-    """Return a label of a DataFrame's index as a value that can be saved."""
-    if isinstance(label, tuple | list):
-        return tuple(map(_plain, label))
-    if isinstance(label, np.number | np.bool_ | np.str_):
-        label = label.item()
-    return label if isinstance(label, str | int | float | None) else str(label)
+def _require_room(n: int, d: int) -> None:
+    resources.require_memory(f"arms of shape {(n, d)}", 64 * (n + min(n, d)) * d)
+
+
+def _columns(arms: Any) -> Columns | None:
+    names = column_names(arms)
+    return names and tuple(map(plain, names))
+
+
+def _matched(old: Columns, given: Columns, extra: int) -> Columns:
+    """Return the old columns and then the new ones, which `given` must hold in any order."""
+    if given[: len(old)] == old and len(given) == len(old) + extra:
+        return given
+    if len(set(old)) < len(old) or len(set(given)) < len(given) or None in old:
+        raise ValueError(
+            "arms cannot be matched by name, as some columns share a name or have none; "
+            "pass an array in the policy's order of columns"
+        )
+    for name in (name for name in old if name not in given):
+        raise ValueError(f"arms lacks the column {quoted(str(name))}")
+    new = tuple(name for name in given if name not in old)
+    if len(new) != extra:
+        listed = f" ({', '.join(quoted(str(name)) for name in new[:5])})" if new else ""
+        raise ValueError(
+            f"arms has {len(new)} columns that the policy lacks{listed}, but new_features={extra}"
+        )
+    return old + new

@@ -1,12 +1,13 @@
 """A batch of pulls."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from rbl._base import arrays, checks, resources
-from rbl._base.arrays import Integers
+from rbl._base.arrays import Floats, Integers
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -21,19 +22,36 @@ class Batch:
         Distinct row numbers of the policy's arms, ascending.
     counts : ndarray of int
         How often to pull each, at least once.
+    names : tuple
+        The name of each: from the index of the DataFrame of arms, or else its row number.
     """
 
     index: int
     arms: Integers
     counts: Integers
+    names: tuple[Hashable, ...] = ()
 
     def __post_init__(self) -> None:
         for name in ("arms", "counts"):
             own = np.array(getattr(self, name), dtype=np.int64)
             object.__setattr__(self, name, arrays.frozen(own))
+        if not self.names:
+            object.__setattr__(self, "names", tuple(self.arms.tolist()))
+
+    @property
+    def probabilities(self) -> Floats:
+        """The share of each of `arms`, to draw them by when the traffic is not known ahead.
+
+        Examples
+        --------
+        >>> import rbl
+        >>> rbl.Batch(0, [3, 7], [1, 3]).probabilities.tolist()
+        [0.25, 0.75]
+        """
+        return self.counts / self.counts.sum()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Batch, (self.index, self.arms, self.counts)
+        return Batch, (self.index, self.arms, self.counts, self.names)
 
     def __eq__(self, other: object) -> bool:
         return (

@@ -10,84 +10,152 @@ from rbl._base.archive import Archive, Members
 from rbl._base.arrays import Integers
 from rbl._evidence.clients import Clients
 from rbl._policies.batch import Batch
+from rbl._policies.intake import MOST_REPORTS
+from rbl._policies.names import Names
+
+_ENDLESS_PATIENCE = 366  # batches for which a run without end takes late reports
+_COUNTERS = ("issued", "closed", "latest_size", "unasked", "unasked_lately")
 
 
 @dataclass
 class BatchBook:
+    clients: Clients
+    endless: bool
+    pulls: Integers  # per arm, like the next two
+    expected: Integers
+    reports: Integers
+    issued: int = 0
     closed: int = 0
-    _batches: list[Batch] = field(default_factory=list)
-    _due: list[Integers] = field(default_factory=list)  # per batch and arm
+    spent: int = 0
+    latest_size: int = 0
+    unasked: int = 0  # reports that came through `observe`
+    unasked_lately: int = 0  # those since the policy last acted on its reports
+    _due: dict[int, tuple[Batch, Integers]] = field(default_factory=dict)  # by index
+
+    @classmethod
+    def blank(cls, clients: Clients, endless: bool, n_arms: int) -> Self:
+        return cls(clients, endless, *np.zeros((3, n_arms), dtype=np.int64))
 
     @property
     def open(self) -> Batch | None:
-        return self._batches[-1] if len(self._batches) > self.closed else None
+        return self._due[self.closed][0] if self.issued > self.closed else None
 
-    def issue(self, counts: Integers, clients: Clients) -> Batch:
-        arms = np.flatnonzero(counts)
-        self._batches.append(Batch(self.closed, arms, counts[arms]))
-        self._due.append(_expected(self._batches[-1], clients))
-        return self._batches[-1]
+    def issue(self, counts: Integers, names: Names) -> Batch:
+        arms = counts.nonzero()[0]
+        batch = _named(self.issued, arms, counts[arms], names)
+        due = self._expected(batch)
+        self._due[self.issued] = batch, due
+        if self.endless:
+            self._due.pop(self.issued - _ENDLESS_PATIENCE - 1, None)
+        self.pulls += counts
+        self.expected[arms] += due
+        self.latest_size = int(batch.counts.sum())
+        self.issued, self.spent = self.issued + 1, self.spent + self.latest_size
+        return batch
+
+    def close(self) -> None:
+        self.closed += 1
+        self._drop_if_complete(self.closed - 1)
 
     def index_of(self, batch: Any) -> int:
         """Return the index that the argument `batch` stands for."""
         index = self.closed if batch is None else checks.integer("batch", batch)
-        if batch is not None and index >= len(self._batches):
-            raise ValueError(f"batch {index} has not been asked for; {len(self._batches)} have")
+        if batch is not None and index >= self.issued:
+            raise ValueError(f"batch {index} has not been asked for; {self.issued} have")
         return index
 
-    def answer(self, index: int, told: Integers, clients: Clients) -> Integers:
-        """Book `told[a]` reports of each arm a, and return the pulls behind each arm's."""
-        if index == len(self._batches):
-            raise ValueError("no batch is open: call ask(), or pass batch= for late reports")
-        batch = self._batches[index]
-        due, pulls = np.zeros((2, max(len(told), batch.arms[-1] + 1)), dtype=np.int64)
-        due[batch.arms], pulls[batch.arms] = self._due[index], clients.pulls_behind(batch.counts)
-        for arm in np.flatnonzero(told > due[: len(told)])[:1]:
-            if not pulls[arm]:
-                raise ValueError(f"arms holds arm {arm}, which batch {index} does not pull")
+    def answer(self, index: int, told: Integers, names: Names) -> Batch:
+        """Book `told[a]` reports of each arm a, and return their batch."""
+        if index == self.issued:
             raise ValueError(
-                f"reports holds {told[arm]:,} for arm {arm}, but batch {index} expects only "
-                f"{due[arm]:,} more" + ("" if clients.single_rewards else " (one mean per arm)")
+                "no batch is open: call ask(), pass batch= for late reports, or use observe()"
             )
-        due[: len(told)] -= told
-        self._due[index] = due[batch.arms]
-        return pulls
+        if index not in self._due:
+            if self.endless and index < self.issued - _ENDLESS_PATIENCE - 1:
+                raise ValueError(
+                    f"batch {index} is more than {_ENDLESS_PATIENCE} batches old; use observe()"
+                )
+            raise ValueError(f"batch {index} expects only 0 more reports; use observe() for others")
+        batch, due = self._due[index]
+        excess = told.copy()
+        excess[batch.arms] -= due
+        if excess.max() > 0:
+            arm = int((excess > 0).argmax())
+            if arm not in batch.arms:
+                raise ValueError(
+                    f"arms holds {names.shown(arm)}, which batch {index} does not pull"
+                )
+            kind = "" if self.clients.single_rewards else " (one mean per arm)"
+            raise ValueError(
+                f"reports holds {told[arm]:,} for {names.shown(arm)}, but batch {index} expects "
+                f"only {told[arm] - excess[arm]:,} more{kind}; use observe() for others"
+            )
+        self._due[index] = batch, -excess[batch.arms]
+        self.reports += told
+        self._drop_if_complete(index)
+        return batch
 
-    def is_answered(self, clients: Clients) -> bool:
-        """Whether the latest batch has any report."""
-        return bool(np.any(self._due[-1] < _expected(self._batches[-1], clients)))
+    def observe(self, told: Integers) -> None:
+        count = int(told.sum())
+        if self.unasked + count > MOST_REPORTS:
+            raise ValueError(f"counts would take the run past {MOST_REPORTS:,} reports")
+        self.reports += told
+        self.unasked, self.unasked_lately = self.unasked + count, self.unasked_lately + count
+
+    def answered(self) -> int:
+        """Return how many of the open batch's reports have come."""
+        batch, due = self._due[self.closed]
+        return int((self._expected(batch) - due).sum())
 
     def is_complete(self) -> bool:
-        return self.open is not None and not self._due[-1].any()
+        return self.issued > self.closed and not self._due[self.closed][1].any()
 
-    def totals(self, n_arms: int, clients: Clients) -> tuple[Integers, Integers]:
-        """Return each arm's pulls and reports."""
-        pulls, reports = np.zeros((2, n_arms), dtype=np.int64)
-        for batch, due in zip(self._batches, self._due, strict=True):
-            pulls[batch.arms] += batch.counts
-            reports[batch.arms] += _expected(batch, clients) - due
-        return pulls, reports
+    def add_arms(self, count: int) -> None:
+        totals = np.pad([self.pulls, self.expected, self.reports], ((0, 0), (0, count)))
+        self.pulls, self.expected, self.reports = totals
+
+    def header(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _COUNTERS}
 
     def state(self) -> Members:
         table = [
             np.column_stack([np.full(len(due), batch.index), batch.arms, batch.counts, due])
-            for batch, due in zip(self._batches, self._due, strict=True)
+            for batch, due in self._due.values()
         ]
-        return {"batches": np.concatenate([np.zeros((0, 4), dtype=np.int64), *table])}
+        return {
+            "totals": np.array([self.pulls, self.expected, self.reports]),
+            "due": np.concatenate([np.zeros((0, 4), dtype=np.int64), *table]),
+        }
 
-    @classmethod
-    def restore(cls, saved: Archive, n_arms: int, sizes: Integers) -> Self:
-        table, closed = saved.array("batches", np.int64, (None, 4), 0), int(saved.header["closed"])
-        parts = np.split(table, np.flatnonzero(np.diff(table[:, 0])) + 1) if len(table) else []
+    def restore(self, saved: Archive, names: Names) -> None:
+        totals = saved.array("totals", np.int64, (3, len(self.pulls)), 0, 2 * MOST_REPORTS)
+        self.pulls, self.expected, self.reports = totals.copy()
+        self.spent = sum(self.pulls.tolist())
+        for name in _COUNTERS:
+            setattr(self, name, checks.integer(name, saved.header[name]))
+        table = saved.array("due", np.int64, (None, 4), 0, MOST_REPORTS)
+        index, arms, counts, due = table.T
         if not (
-            0 <= closed <= len(parts) <= closed + 1
-            and [part[:, 2].sum() for part in parts] == sizes[: len(parts)].tolist()
-            and np.all((table[:, 1] < n_arms) & (table[:, 3] <= table[:, 2]))
+            self.closed <= self.issued <= self.closed + 1
+            and (self.closed == self.issued or self.closed in index)
+            and np.all((index < self.issued) & (arms < len(self.pulls)))
+            and np.all((due <= counts) & (counts > 0))
+            and np.all((np.diff(index) > 0) | ((np.diff(index) == 0) & (np.diff(arms) > 0)))
+            and np.all(np.bincount(arms, counts, len(self.pulls)) <= self.pulls)
         ):
             raise ValueError("its batches contradict one another")
-        batches = [Batch(index, part[:, 1], part[:, 2]) for index, part in enumerate(parts)]
-        return cls(closed, batches, [part[:, 3].copy() for part in parts])
+        for part in np.split(table, np.flatnonzero(np.diff(index)) + 1) if len(table) else []:
+            batch = _named(int(part[0, 0]), part[:, 1], part[:, 2], names)
+            self._due[batch.index] = batch, part[:, 3].copy()
+            self._drop_if_complete(batch.index)
+
+    def _drop_if_complete(self, index: int) -> None:
+        if index < self.closed and not self._due[index][1].any():
+            del self._due[index]
+
+    def _expected(self, batch: Batch) -> Integers:
+        return batch.counts if self.clients.single_rewards else np.ones_like(batch.counts)
 
 
-def _expected(batch: Batch, clients: Clients) -> Integers:
-    return batch.counts // clients.pulls_behind(batch.counts)
+def _named(index: int, arms: Integers, counts: Integers, names: Names) -> Batch:
+    return Batch(index, arms, counts, tuple(map(names.labels.__getitem__, arms.tolist())))

@@ -1,6 +1,6 @@
 """Robust arm elimination: the paper's Algorithm 1."""
 
-import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike
 from rbl._base import checks
 from rbl._base.archive import Archive, Members
 from rbl._base.arrays import Flags, Floats, Integers
-from rbl._base.warnings import ConvergenceWarning
 from rbl._estimators.privacy import Laplace, RandomizedResponse
 from rbl._evidence.evidence import Evidence
-from rbl._policies.allocator import Allocator, Turn
+from rbl._policies.allocator import Allocator, Course, Turn
 from rbl._policies.batch import Batch
 from rbl._policies.exploration import confirm, explore
+from rbl._policies.parts import Parts
 from rbl._policies.policy import Policy
-from rbl._policies.rules import RULES
+from rbl._policies.rules import RULES, Trial
 from rbl._policies.settings import Settings
 
 _NOBODY = -1
@@ -26,6 +26,7 @@ class Elimination(Allocator):
     """Explore the arms that `rule` has not dropped."""
 
     spare_repeats = 2
+    learns = True
 
     def __init__(self, settings: Settings, rule: str, nu: float | None) -> None:
         make = RULES[checks.choice("rule", rule, RULES)]
@@ -34,7 +35,7 @@ class Elimination(Allocator):
             raise ValueError("nu applies only with clients='per_arm'")
         self.arguments = {"rule": rule, "nu": nu}
         self.rule = make(settings, nu)
-        self.needs_open_batch = self.rule.needs_open_batch
+        self.linear = self.rule.linear
         self._beaten_by: dict[int, int] = {}
 
     def active(self, offered: Flags) -> Integers:
@@ -43,26 +44,41 @@ class Elimination(Allocator):
         return np.flatnonzero(offered)
 
     def allocate(self, evidence: Evidence, active: Integers, turn: Turn) -> Integers:
-        best = evidence.fit().leader(active) if turn.last else None
-        arms = active if best is None else np.array([best])
+        fit = evidence.fit()
+        leader = fit.leader(active)
+        arms = np.array([leader]) if turn.last and leader is not None else active
         # Arms that survive only on doubt need a few more reports, not a full share.
-        doubtful = self.rule.doubtful(evidence, arms)
-        counts = confirm(evidence, active if doubtful.any() else active[:0], turn.size // 2)
-        return counts + explore(evidence, arms[~doubtful], turn.size - counts.sum(), self.rule.nu)
+        doubtful = self.rule.doubtful(evidence, arms, turn.index)
+        counts = confirm(evidence, active if doubtful.any() else active[:0], turn.size // 2, turn)
+        size = turn.size - int(counts.sum())
+        counts += explore(evidence, arms[~doubtful], size, turn, self.rule.nu)
+        if evidence.fading < 1 and leader is not None and evidence.clients.single_rewards:
+            # An arm that is back only because its reports have faded needs as many again.
+            enough = np.ceil(np.maximum(fit.readings.kept, evidence.model.votes + 1))
+            counts = np.where(fit.readings.kept > 0, np.minimum(counts, enough), counts).astype(int)
+            counts[leader] += turn.size - counts.sum()
+        return counts
 
-    def learn(self, evidence: Evidence, active: Integers, batch: Batch) -> None:
-        if len(active) > 1:
-            self._eliminate(evidence, active, active, batch)
+    def learn(self, evidence: Evidence, course: Course, batch: Batch | None) -> None:
+        if self.rule.revises(evidence):
+            self._beaten_by = {}
+        if len(active := self.active(course.offered)) > 1:
+            self._eliminate(Trial(evidence, course, active, active, batch))
 
-    def reconsider(self, evidence: Evidence, offered: Flags) -> None:
+    def reconsider(self, evidence: Evidence, course: Course) -> None:
+        offered = course.offered
         freed = sorted(arm for arm, winner in self._beaten_by.items() if not offered[winner])
         for arm in freed:
             del self._beaten_by[arm]
         if arms := [arm for arm in freed if offered[arm]]:
-            self._eliminate(evidence, self.active(offered), np.array(arms), None)
+            self._eliminate(Trial(evidence, course, self.active(offered), np.array(arms), None))
 
-    def intervals(self, evidence: Evidence) -> tuple[Floats, Floats, str]:
-        return self.rule.intervals(evidence)
+    def intervals(self, evidence: Evidence, course: Course) -> tuple[Floats, Floats, str]:
+        return self.rule.intervals(evidence, course)
+
+    def uncovered(self, course: Course) -> str:
+        gap = self.rule.uncovered(course)
+        return gap and f"rule={self.arguments['rule']!r} has no guarantee here: {gap}"
 
     def state(self, n_arms: int) -> Members:
         winners = [self._beaten_by.get(arm, _NOBODY) for arm in range(n_arms)]
@@ -72,27 +88,26 @@ class Elimination(Allocator):
         winners = saved.array("beaten_by", np.int64, (n_arms,), _NOBODY, n_arms - 1).tolist()
         self._beaten_by = {arm: winner for arm, winner in enumerate(winners) if winner != _NOBODY}
 
-    def _eliminate(
-        self, evidence: Evidence, active: Integers, arms: Integers, batch: Batch | None
-    ) -> None:
-        if verdict := self.rule.verdict(evidence, active, arms, batch):
+    def _eliminate(self, trial: Trial) -> None:
+        if verdict := self.rule.verdict(trial):
             leader, beaten = verdict
-            self._beaten_by |= dict.fromkeys(arms[beaten & (arms != leader)].tolist(), leader)
+            dropped = trial.arms[beaten & (trial.arms != leader)]
+            self._beaten_by |= dict.fromkeys(dropped.tolist(), leader)
 
 
 class RobustElimination(Policy):
     """Batched arm elimination for linear rewards, with false and private reports.
 
-    Each batch pulls a near-optimal design of the active arms, then drops those that trail the
-    leader. The last batch plays the leader.
+    Each batch explores the active arms, then drops those that trail the leader. The last batch
+    plays the leader.
 
     Parameters
     ----------
     arms : array_like of shape (K, d)
-        One row of features per arm; mean rewards are linear in them. A DataFrame's index names
-        the arms in `summary()`.
-    horizon : int
-        The total number of pulls (T).
+        One row of features per arm. Learning is quickest if mean rewards are linear in them, which
+        only the "certified" and "paper" rules require. A DataFrame's index names the arms.
+    horizon : int, optional
+        The total number of pulls (T). None runs without end.
     batches : int, optional
         The most batches to use (B). The default is about `log(horizon)`.
     contamination : float, default 0.1
@@ -116,6 +131,13 @@ class RobustElimination(Policy):
     nu : float, optional
         With `clients="per_arm"`, the least design weight of a pulled arm, before the weights are
         scaled back to sum to one. The default is half of an equal share.
+    half_life : float, optional
+        After this many batches a report has half its weight. By default none is forgotten.
+    batch_effects : bool, default False
+        Remove the shift that all arms share in a batch, such as a holiday's.
+    min_share : float or mapping, optional
+        The least share of each batch for every active arm. A mapping, such as
+        ``{"control": 0.1}``, gives it to those arms alone, even once they are eliminated.
     rng : optional
         Seeds `estimator="sampled"`. Elimination itself draws nothing.
     backend : {"compiled", "numpy"}, optional
@@ -137,7 +159,7 @@ class RobustElimination(Policy):
     def __init__(
         self,
         arms: ArrayLike,
-        horizon: int,
+        horizon: int | None = None,
         *,
         batches: int | None = None,
         contamination: float = 0.1,
@@ -149,14 +171,14 @@ class RobustElimination(Policy):
         rule: str = "adaptive",
         delta: float = 0.05,
         nu: float | None = None,
+        half_life: float | None = None,
+        batch_effects: bool = False,
+        min_share: float | Mapping[Any, float] | None = None,
         rng: Any = None,
         backend: str | None = None,
     ) -> None:
         settings = Settings(
             horizon, batches, contamination, noise_scale, bounds, privacy, clients, estimator,
-            delta, backend,
+            delta, half_life, batch_effects, backend,
         )  # fmt: skip
-        allocator = Elimination(settings, rule, nu)
-        self._start(arms, settings, allocator, rng)
-        if gap := allocator.rule.uncovered():
-            warnings.warn(f"rule={rule!r} has no guarantee here: {gap}", ConvergenceWarning, 2)
+        self._begin(Parts.start(settings, Elimination(settings, rule, nu), arms, min_share, rng))

@@ -5,68 +5,103 @@ import math
 import numpy as np
 
 from rbl._base.arrays import Floats, Integers
-from rbl._estimators.design import optimal_design
+from rbl._estimators.apportionment import apportion
+from rbl._estimators.design import optimal_design, round_quickly
 from rbl._evidence.clients import DEFAULT_NU
 from rbl._evidence.evidence import Evidence
-from rbl._policies.schedule import apportion
+from rbl._evidence.features import Features
+from rbl._policies.allocator import Turn
 
 _TOLERANCE = 0.1
+_CONFIRMING = 2  # pulls of a fragile arm
+_WELCOME = 100  # the most pulls of an arm that nothing is known of, in its first batch
 
 
-def _spread(
-    features: Floats, arms: Integers, size: int, layers: int, floor: float | None, backend: str
+def explore(
+    evidence: Evidence, arms: Integers, size: int, turn: Turn, nu: float | None = None
 ) -> Integers:
-    """Return `size` pulls of `arms` by a near-optimal design, as one count per row of `features`.
+    """Return `size` pulls of `arms`, as one count per arm of the policy.
 
-    With several `layers`, each further one is the design of the arms not used yet, so that reports
-    can check one another. `floor` is the paper's nu; None is half of an equal share.
+    They follow a near-optimal design. A design pulls as few arms as the linear model needs, and so
+    cannot show that model wrong. Unless it is assumed, half of the pulls that the design can spare
+    go to all arms alike. `nu` is the paper's least share under M2; None is half of an equal one.
     """
-    counts = np.zeros(len(features), dtype=np.int64)
-    informative = arms[features[arms].any(axis=1)]
-    if len(informative) <= 1:
-        counts[informative[0] if len(informative) else arms[0]] = size
-        return counts
-    design = optimal_design(features[informative], tol=_TOLERANCE, backend=backend)
-    if size < design.rank:
-        counts[informative[np.flatnonzero(design.round(design.rank))[:size]]] = 1
-        return counts
-    if size < len(design.support) or (layers == 1 and floor == 0):
-        counts[informative] = design.round(size)
-        return counts
-    weights = design.weights * design.rank
-    for _ in range(layers - 1):
-        unused = np.flatnonzero(weights == 0)
-        if len(unused) == 0:
-            break
-        layer = optimal_design(features[informative[unused]], tol=_TOLERANCE, backend=backend)
-        if np.count_nonzero(weights) + len(layer.support) > size:
-            break
-        weights[unused] = layer.weights * layer.rank
-    support = np.flatnonzero(weights)
-    least = DEFAULT_NU / len(support) if floor is None else floor
-    counts[informative[support]] = apportion(
-        np.maximum(weights[support] / weights.sum(), least), size
-    )
+    model, fit = evidence.model, evidence.fit()
+    unsure = fit.fragile.any() or not fit.known[arms].all()
+    hedge = np.zeros(evidence.n_arms, dtype=np.int64)
+    shared = arms[~model.features.alone[arms]]
+    if not model.linear and len(shared) > 1:
+        needed = unsure * max(math.ceil(model.votes), 1) * min(model.features.rank, len(arms))
+        spare = max(size - needed, 0) * len(shared) // (2 * len(arms))
+        shares = evidence.clients.most_shares(spare, model.features.rank)
+        hedge = _evenly(turn.pulls, shared, spare, shares)
+    rest = size - int(hedge.sum())
+    if evidence.clients.single_rewards:
+        return hedge + _spread(model.features, arms, rest, 1, model.backend)
+    # One report per arm: only different arms can outvote a false one within a batch.
+    layers = max(math.ceil(model.votes), 1) if unsure else 1 + bool(model.votes)
+    counts = hedge + _spread(model.features, arms, rest, layers, model.backend)
+    if size:
+        pulled = counts.nonzero()[0]
+        least = DEFAULT_NU / len(pulled) if nu is None else nu
+        counts[pulled] = apportion(np.maximum(counts[pulled] / size, least), size)
     return counts
 
 
-def explore(evidence: Evidence, arms: Integers, size: int, nu: float | None = None) -> Integers:
-    """Explore as the client model needs."""
-    if not evidence.clients.single_rewards:
-        # One report per arm: only different arms can outvote a false one within a batch.
-        fit, votes = evidence.fit(), evidence.estimator.votes
-        unsure = fit.fragile.any() or not fit.known[arms].all()
-        layers = max(math.ceil(votes), 1) if unsure else 1 + bool(votes)
-        return _spread(evidence.features, arms, size, layers, nu, evidence.backend)
-    return _spread(evidence.features, arms, size, 1, 0.0, evidence.backend)
-
-
-def confirm(evidence: Evidence, active: Integers, size: int) -> Integers:
+def confirm(evidence: Evidence, active: Integers, size: int, turn: Turn) -> Integers:
     """Return a few pulls of the arms that are unseen, or that false reports may have judged."""
-    fit = evidence.fit()
-    unsure = active[fit.fragile[active] | ~fit.known[active]]
-    if len(unsure) == 0:
-        return np.zeros(len(fit.known), dtype=np.int64)
-    dimensions = min(len(unsure), evidence.features.shape[1])
-    repeats = 2 if fit.known[unsure].all() else math.ceil(evidence.estimator.votes) + 1
-    return explore(evidence, unsure, min(size, repeats * dimensions))
+    model, fit = evidence.model, evidence.fit()
+    counts = np.zeros(evidence.n_arms, dtype=np.int64)
+    unknown = active[~fit.known[active]]
+    if len(unknown):
+        repeats = math.ceil(model.votes) + 1
+        if not turn.pulls[unknown].any():
+            repeats = max(repeats, min(turn.size // len(active), _WELCOME))
+        dimensions = min(len(unknown), model.features.rank)
+        counts = explore(evidence, unknown, min(size, repeats * dimensions), turn)
+    fragile = active[fit.fragile[active] & fit.known[active]]
+    if len(fragile):
+        wanted = min(size - int(counts.sum()), _CONFIRMING * len(fragile))
+        counts += _evenly(turn.pulls, fragile, wanted, len(fragile))
+    return counts
+
+
+def _evenly(pulls: Integers, arms: Integers, size: int, most_arms: int) -> Integers:
+    """Split `size` equally among `arms`. Those with the fewest `pulls` so far come first."""
+    counts = np.zeros(len(pulls), dtype=np.int64)
+    if size:
+        chosen = arms[pulls[arms].argsort(kind="stable")[: min(size, most_arms)]]
+        counts[chosen] = size // len(chosen)
+        counts[chosen[: size % len(chosen)]] += 1
+    return counts
+
+
+def _spread(features: Features, arms: Integers, size: int, layers: int, backend: str) -> Integers:
+    """Return `size` pulls of `arms` by a near-optimal design. An arm that is alone is a dimension.
+
+    With several `layers`, each further one is the design of the arms not used yet, so that reports
+    can check one another.
+    """
+    counts = np.zeros(len(features.alone), dtype=np.int64)
+    if len(arms) == 1 or size == 0:
+        counts[arms[0]] = size
+        return counts
+    weights: Floats = np.zeros(len(counts))
+    weights[arms] = features.alone[arms]
+    unused = arms[features.shared[arms].any(axis=1)]
+    for layer in range(layers):
+        if len(unused) == 0:
+            break
+        design = optimal_design(features.shared[unused], tol=_TOLERANCE, backend=backend)
+        room = size - np.count_nonzero(weights)
+        if room < len(design.support):
+            if layer == 0:
+                weights[unused] = round_quickly(design, max(room, design.rank))
+            break
+        weights[unused] = design.weights * design.rank
+        unused = unused[design.weights == 0]
+    if not weights.any():
+        weights[arms[0]] = 1
+    support = weights.nonzero()[0][:size]
+    counts[support] = apportion(weights[support], size)
+    return counts

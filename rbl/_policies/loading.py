@@ -4,10 +4,16 @@ import os
 
 from rbl import _backend
 from rbl._base import archive
+from rbl._policies import migration
+from rbl._policies.allocator import Allocator
 from rbl._policies.elimination import Elimination, RobustElimination
+from rbl._policies.parts import Parts
 from rbl._policies.policy import Policy
 from rbl._policies.settings import Settings
 from rbl._policies.thompson import RobustThompson, Thompson
+
+_POLICIES: dict[str, type[Policy]]
+_POLICIES = {"RobustThompson": RobustThompson, "RobustElimination": RobustElimination}
 
 
 def load(path: str | os.PathLike[str], *, backend: str | None = None) -> Policy:
@@ -27,11 +33,14 @@ def load(path: str | os.PathLike[str], *, backend: str | None = None) -> Policy:
     if backend is not None:
         _backend.resolve(backend)
     with archive.read(path) as saved:
-        kind, arguments = saved.header["policy"], saved.header["arguments"]
+        kind, old = _POLICIES[saved.header["policy"]], saved.header["format"] == 1
+        arguments = saved.header["arguments"] | (migration.ADDED_ARGUMENTS if old else {})
         settings = Settings.restore(arguments, backend)
-        if kind == "RobustThompson":
-            return RobustThompson._resume(saved, settings, Thompson())
-        if kind == "RobustElimination":
+        allocator: Allocator = Thompson()
+        if kind is RobustElimination:
             allocator = Elimination(settings, arguments["rule"], arguments["nu"])
-            return RobustElimination._resume(saved, settings, allocator)
-        raise KeyError(kind)
+        if old:
+            migration.upgrade(saved, settings, allocator)
+        policy = kind.__new__(kind)
+        policy._parts = Parts.restore(settings, allocator, saved)
+        return policy

@@ -1,29 +1,22 @@
-"""The ask and tell protocol, which joins a policy's parts."""
+"""The ask and tell protocol."""
 
-import math
 import os
 import warnings
-from typing import Any, Self
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rbl._base import archive, arrays, checks
+from rbl._base import archive
 from rbl._base.arrays import Integers
-from rbl._base.warnings import ConvergenceWarning
-from rbl._estimators.grouped import chance_allowance
+from rbl._base.warnings import DataWarning
 from rbl._estimators.privacy import Laplace, RandomizedResponse
-from rbl._evidence.clients import CLIENTS
-from rbl._evidence.estimators import ESTIMATORS, votes_needed
-from rbl._evidence.evidence import Evidence
-from rbl._evidence.noise import Noise
-from rbl._policies.allocator import Allocator, Turn
-from rbl._policies.arm_set import ArmSet
+from rbl._policies import intake
+from rbl._policies.allocator import Turn
 from rbl._policies.batch import Batch
-from rbl._policies.batch_book import BatchBook
-from rbl._policies.schedule import batch_sizes
-from rbl._policies.settings import Settings
-from rbl._policies.summary import Summary
+from rbl._policies.parts import Parts
+from rbl._policies.summary import Summary, summarise
 
 
 class Policy:
@@ -32,201 +25,261 @@ class Policy:
     A policy is not thread-safe: call it from one thread at a time.
     """
 
-    def _start(self, arms: ArrayLike, settings: Settings, allocator: Allocator, rng: Any) -> None:
-        arm_set = ArmSet.of(arms, settings.backend)
-        # A stream of its own, so that a saved run does not depend on who else uses `rng`.
-        stream = np.random.default_rng(checks.generator(rng).integers(2**63, size=4))
-        rank = arm_set.features.shape[1]
-        votes = votes_needed(settings.contamination, settings.delta, rank, settings.horizon)
-        repeats = math.ceil(votes) + allocator.spare_repeats
-        sizes = batch_sizes(settings.horizon, settings.batches, rank, repeats)
-        self._join(settings, arm_set, sizes, BatchBook(), allocator, stream, False)
-
-    @classmethod
-    def _resume(cls, saved: archive.Archive, settings: Settings, allocator: Allocator) -> Self:
-        arms, stream = ArmSet.restore(saved), np.random.default_rng(0)
-        stream.bit_generator.state = saved.header["rng"]
-        # Sizes are read, not derived, so that a later release continues the same run.
-        sizes = saved.array("sizes", np.int64, (None,), 1)
-        book = BatchBook.restore(saved, len(arms), sizes)
-        allocator.restore(saved, len(arms))
-        policy = cls.__new__(cls)
-        policy._join(settings, arms, sizes, book, allocator, stream, bool(saved.header["warned"]))
-        policy._evidence.restore(saved, book.totals(len(arms), policy._evidence.clients)[1])
-        if sizes.sum() != settings.horizon or len(policy.active) == 0:
-            raise ValueError("its parts contradict one another")
-        return policy
-
-    def _join(
-        self,
-        settings: Settings,
-        arms: ArmSet,
-        sizes: Integers,
-        book: BatchBook,
-        allocator: Allocator,
-        rng: np.random.Generator,
-        warned: bool,
-    ) -> None:
-        self._settings, self._arms, self._sizes, self._book = settings, arms, sizes, book
-        self._allocator, self._rng, self._warned = allocator, rng, warned
-        horizon, delta = settings.horizon, settings.delta
-        noise = Noise(settings.noise_scale, settings.bounds, settings.privacy, horizon, delta)
-        clients = CLIENTS[settings.clients](noise)
-        votes = votes_needed(settings.contamination, delta, arms.features.shape[1], horizon)
-        seed = rng.bit_generator.state["state"]["inc"]  # fixed for the life of the stream
-        estimator = ESTIMATORS[settings.estimator](noise, clients.single_rewards, votes, seed)
-        self._evidence = Evidence(
-            arms.features,
-            clients,
-            estimator,
-            len(sizes),
-            settings.backend,
-            allocator.needs_open_batch,
-        )
+    _parts: Parts
 
     @property
-    def horizon(self) -> int:
-        """The total number of pulls."""
-        return self._settings.horizon
+    def horizon(self) -> int | None:
+        """The total number of pulls, or None for a run without end."""
+        return self._parts.settings.horizon
 
     @property
     def clients(self) -> str:
         """The client model: "per_reward" or "per_arm"."""
-        return self._settings.clients
+        return self._parts.settings.clients
 
     @property
     def privacy(self) -> Laplace | RandomizedResponse | None:
         """The mechanism that clients are expected to run."""
-        return self._settings.privacy
+        return self._parts.settings.privacy
 
     @property
     def done(self) -> bool:
-        """Whether the last batch has closed."""
-        return self._book.closed == len(self._sizes)
+        """Whether the horizon is spent and the last batch has closed."""
+        return self._parts.done
 
     @property
     def active(self) -> Integers:
         """The row numbers of the arms that are neither eliminated nor retired."""
-        return self._allocator.active(~self._arms.retired)
+        return self._parts.active
 
     @property
     def best_arm(self) -> int | None:
         """The active arm with the highest estimate; None while the reports determine none."""
         active = self.active
-        return int(active[0]) if len(active) == 1 else self._evidence.fit().leader(active)
+        return int(active[0]) if len(active) == 1 else self._parts.evidence.fit().leader(active)
 
     @property
     def removed(self) -> int:
         """How many of the reports so far are set aside as false."""
-        return int(self._evidence.fit().removed.sum())
+        return int(self._parts.situation().removed().sum())
 
     def __repr__(self) -> str:
+        parts = self._parts
+        planned = f" of {parts.course().batches}" if self.horizon else ""
         return (
-            f"{type(self).__name__}({len(self.active)} of {len(self._arms)} arms active, "
-            f"{self._book.closed} of {len(self._sizes)} batches closed)"
+            f"{type(self).__name__}({len(self.active)} of {len(parts.arms)} arms active, "
+            f"{parts.book.closed}{planned} batches closed)"
         )
 
-    def ask(self) -> Batch:
-        """Return the open batch, or else open the next one. It is an error once `done`."""
-        self._close_if_complete()
-        if self.done:
-            raise RuntimeError(f"the run is done: all {self.horizon:,} pulls have been asked for")
-        if self._book.open is None:
-            index = self._book.closed
-            turn = Turn(index, int(self._sizes[index]), index == len(self._sizes) - 1, self._rng)
-            counts = self._allocator.allocate(self._evidence, self.active, turn)
-            return self._book.issue(counts, self._evidence.clients)
-        return self._book.open
+    def ask(self, size: int | None = None) -> Batch:
+        """Return the open batch, or else open the next one. It is an error once `done`.
 
-    def tell(self, arms: ArrayLike, reports: ArrayLike, *, batch: int | None = None) -> None:
+        Parameters
+        ----------
+        size : int, optional
+            The batch's pulls, cut to what is left of the horizon. The default follows the plan, or
+            without a horizon is the last batch's size, and at first 1,000.
+        """
+        parts, book = self._parts, self._parts.book
+        if book.is_complete():
+            _warn(self._close())
+        if (batch := book.open) is not None:
+            _warn(self._reopening(batch, size))
+            return batch
+        if parts.done:
+            raise RuntimeError(f"the run is done: all {self.horizon:,} pulls have been asked for")
+        size = parts.schedule.size(size, book.spent, book.latest_size)
+        if book.unasked_lately:
+            self._learn(None, 0)
+        active, last = parts.active, book.spent + size == self.horizon
+        turn = Turn(book.issued, size, last, book.pulls, parts.rng)
+        counts = parts.allocator.allocate(parts.evidence, active, turn)
+        counts = parts.floors.raised(counts, active, parts.arms.retired, turn.index)
+        parts.evidence.fade()
+        batch = book.issue(counts, parts.arms.names)
+        _warn(self._guarantee())
+        return batch
+
+    def tell(
+        self,
+        arms: ArrayLike,
+        reports: ArrayLike,
+        *,
+        batch: int | None = None,
+        counts: ArrayLike | None = None,
+    ) -> None:
         """Add any part of a batch's reports, in any order. The last one closes the batch.
 
         Parameters
         ----------
-        arms : array_like of int
-            The row number behind each report.
+        arms : array_like of int or str
+            The row number behind each report, or the arm's name if that is text.
         reports : array_like of float
             One per pull, or with `clients="per_arm"` one mean per arm. They must be privatized
             already if `privacy` is set. A NaN, masked or impossible value counts as a false report.
         batch : int, optional
             The `Batch.index` that they answer, needed once that batch has closed.
+        counts : array_like of int, optional
+            How many equal reports each value stands for.
 
         Raises
         ------
         ValueError
             For an unknown arm, unequal lengths, or more reports than pulls. Nothing changes.
         """
-        rows = self._arms.rows(arms)
-        values = arrays.vector(
-            "reports", np.atleast_1d(arrays.real("reports", reports)), allow_empty=True
-        )
-        if len(values) != len(rows):
+        parts, book = self._parts, self._parts.book
+        told = intake.reports_of(parts.arms.names, arms, reports, counts)
+        index = book.index_of(batch)
+        if len(told.arms) == 0:
+            return
+        asked = book.answer(index, intake.per_arm(told, len(parts.arms)), parts.arms.names)
+        if not book.clients.single_rewards:
+            told = told._replace(pulls=asked.counts[asked.arms.searchsorted(told.arms)])
+        parts.evidence.add(told, book.issued - 1 - index)
+        if book.is_complete():
+            _warn(self._close())
+
+    def observe(
+        self,
+        arms: ArrayLike,
+        reports: ArrayLike,
+        *,
+        counts: ArrayLike | None = None,
+        pulls: ArrayLike | None = None,
+    ) -> None:
+        """Add reports that no batch asked for: traffic drawn by `Batch.probabilities`, or a log.
+
+        They spend none of the horizon, and close no batch: call `close_batch` when its time is up.
+
+        Parameters
+        ----------
+        arms, reports, counts
+            As for `tell`.
+        pulls : array_like of int, optional
+            With `clients="per_arm"`, how many rewards each report is the mean of.
+
+        Examples
+        --------
+        37 clicks of 5,000 on one arm, and 80 of 5,000 on the other:
+
+        >>> import numpy as np, rbl
+        >>> policy = rbl.RobustThompson(np.eye(2), None, bounds=(0, 1), rng=0)
+        >>> policy.observe([0, 0, 1, 1], [1, 0, 1, 0], counts=[37, 4963, 80, 4920])
+        >>> policy.best_arm
+        1
+        """
+        parts = self._parts
+        if parts.book.clients.single_rewards and pulls is not None:
+            raise ValueError("pulls applies only with clients='per_arm'; did you mean counts?")
+        if not parts.book.clients.single_rewards and pulls is None:
             raise ValueError(
-                f"arms and reports must have equal lengths, got {len(rows)} and {len(values)}"
+                "with clients='per_arm', observe needs pulls: how many rewards each report averages"
             )
-        index = self._book.index_of(batch)
-        if len(rows):
-            pulls = self._book.answer(index, np.bincount(rows), self._evidence.clients)
-            self._evidence.add(rows, values, pulls, late=index < self._book.closed)
-            self._close_if_complete()
+        told = intake.reports_of(parts.arms.names, arms, reports, counts, pulls)
+        if len(told.arms):
+            parts.book.observe(intake.per_arm(told, len(parts.arms)))
+            parts.evidence.add(told, 0)
+            _warn(self._guarantee())
 
     def close_batch(self) -> None:
-        """Close the open batch, if any, without its missing reports. Its pulls stay spent."""
-        if (batch := self._book.open) is None:
-            return
-        if self._book.is_answered(self._evidence.clients):
-            self._allocator.learn(self._evidence, self.active, batch)
-        self._book.closed += 1
-        self._evidence.close_batch()
-        removed, received = self.removed, self._evidence.received
-        contamination = self._settings.contamination
-        if not self._warned and removed > 1.25 * chance_allowance(contamination, received) + 3:
-            self._warned = True
-            warnings.warn(
-                f"{removed:,} of {received:,} reports ({removed / received:.1%}) were removed, far "
-                f"more than contamination={contamination:g}: either more are false, or "
-                "noise_scale, bounds or the linear model does not fit the rewards",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
+        """Close the open batch without its missing reports. Its pulls stay spent.
+
+        With no batch open, the reports observed since the last call count as one batch.
+        """
+        _warn(self._close())
 
     def retire(self, arms: ArrayLike) -> None:
-        """Withdraw arms from all later batches and from `best_arm`.
+        """Withdraw arms, by row number or name, from all later batches and from `best_arm`.
 
         Their reports still inform the other arms. An open batch stays as it was asked: skip the
         retired arms' pulls and call `close_batch`. Arms that a retired arm had eliminated are
         tested again.
         """
-        self._arms.retire(arms)
-        self._allocator.reconsider(self._evidence, ~self._arms.retired)
+        parts = self._parts
+        parts.arms = parts.arms.retiring(arms)
+        parts.allocator.reconsider(parts.evidence, parts.course())
+
+    def add_arms(self, arms: ArrayLike, *, new_features: int = 0) -> Integers:
+        """Append arms, which later batches may pull, and return their row numbers.
+
+        Parameters
+        ----------
+        arms : array_like of shape (m, d + new_features)
+            If the first arms were a DataFrame too, columns are matched by name.
+        new_features : int, default 0
+            How many columns are new. They are zero for the old arms.
+
+        Examples
+        --------
+        >>> import numpy as np, rbl
+        >>> policy = rbl.RobustThompson(np.eye(2), None, bounds=(0, 1))
+        >>> policy.add_arms([[0, 0, 1]], new_features=1).tolist()
+        [2]
+        """
+        parts, old = self._parts, self._parts.arms
+        parts.add_arms(arms, new_features)
+        if hasattr(arms, "iloc") and not old.columns and old.names.labels[0] != 0:
+            _warn([DataWarning("this run has no column names, so arms was matched by position")])
+        _warn(parts.alerts.of_names(parts.arms.names) + self._guarantee())
+        return np.arange(len(old), len(parts.arms))
 
     def summary(self) -> Summary:
-        """Return each arm's estimate, interval, pulls and reports, from all reports so far."""
-        fit = self._evidence.fit()
-        low, high, coverage = self._allocator.intervals(self._evidence)
-        pulls, reports = self._book.totals(len(self._arms), self._evidence.clients)
-        estimate = np.where(fit.known, np.clip(fit.estimate, low, high), np.nan)
-        active = np.isin(np.arange(len(self._arms)), self.active)
-        columns = estimate, low, high, pulls, reports, fit.removed.copy(), active
-        for column in columns:
-            arrays.frozen(column)
-        return Summary(self._arms.names, *columns, coverage)
+        """Return each arm's estimate, interval and chance of being best, from all reports."""
+        parts, course = self._parts, self._parts.course()
+        intervals = parts.allocator.intervals(parts.evidence, course)
+        return summarise(parts.situation(), course.offered, *intervals)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole run to a file, atomically. `rbl.load` continues it exactly."""
-        header = {
-            "policy": type(self).__name__,
-            "arguments": self._settings.state() | self._allocator.arguments,
-            "names": self._arms.names,
-            "rng": self._rng.bit_generator.state,
-            "closed": self._book.closed,
-            "warned": self._warned,
-        }
-        members = self._arms.state() | self._book.state() | self._evidence.state()
-        archive.write(
-            path, header, members | {"sizes": self._sizes} | self._allocator.state(len(self._arms))
-        )
+        header, members = self._parts.state()
+        archive.write(path, {"policy": type(self).__name__} | header, members)
 
-    def _close_if_complete(self) -> None:
-        if self._book.is_complete():
-            self.close_batch()
+    def _begin(self, parts: Parts) -> None:
+        self._parts = parts
+        _warn(parts.alerts.of_names(parts.arms.names) + self._guarantee(), depth=1)
+
+    def _learn(self, batch: Batch | None, answered: int) -> None:
+        parts = self._parts
+        if parts.allocator.learns and (answered or parts.book.unasked_lately):
+            parts.allocator.learn(parts.evidence, parts.course(), batch)
+        parts.book.unasked_lately = 0
+
+    def _close(self) -> list[Warning]:
+        parts, book = self._parts, self._parts.book
+        if (batch := book.open) is not None:
+            self._learn(batch, book.answered())
+            book.close()
+            parts.evidence.settle()
+        elif book.unasked_lately:
+            self._learn(None, 0)
+            parts.evidence.fade()
+        else:
+            return []
+        return parts.alerts.at_close(parts.situation())
+
+    def _reopening(self, batch: Batch, size: Any) -> list[Warning]:
+        parts, book = self._parts, self._parts.book
+        before = book.spent - book.latest_size
+        if size is not None and parts.schedule.size(size, before, 0) != book.latest_size:
+            raise ValueError(
+                f"size differs from the {book.latest_size:,} pulls of batch {batch.index}, which "
+                "is still open; call close_batch() first"
+            )
+        message = (
+            f"batch {batch.index} is still open after {book.unasked_lately:,} observed reports, "
+            "so its shares do not change; call close_batch() before ask()"
+        )
+        stale = book.unasked_lately >= book.latest_size
+        return parts.alerts.once("stale", lambda: message * stale, DataWarning)
+
+    def _guarantee(self) -> list[Warning]:
+        parts = self._parts
+        if not parts.allocator.linear:
+            return []
+        return parts.alerts.once("guarantee", lambda: parts.allocator.uncovered(parts.course()))
+
+
+def _warn(alerts: Iterable[Warning], depth: int = 0) -> None:
+    """Warn the caller of a public method. Call it last, as a warning may be raised."""
+    for alert in alerts:
+        warnings.warn(alert, stacklevel=3 + depth)

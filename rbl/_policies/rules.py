@@ -4,90 +4,124 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri
 
 from rbl._base.arrays import Flags, Floats, Integers
 from rbl._evidence.certified import Certificate, certify
 from rbl._evidence.evidence import Evidence
+from rbl._policies.allocator import Course
 from rbl._policies.batch import Batch
 from rbl._policies.settings import Settings
 
 Verdict = tuple[int, Flags] | None  # the leader, and which of the arms tested it beats
+
+_USUAL_BATCHES = 12
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Test `arms` against the leader of `active`, as `batch` closes or between batches."""
+
+    evidence: Evidence
+    course: Course
+    active: Integers
+    arms: Integers
+    batch: Batch | None
 
 
 @dataclass(frozen=True)
 class Rule(ABC):
     settings: Settings
     nu: float | None
-    needs_open_batch = False
+    linear = True
 
     @abstractmethod
-    def verdict(
-        self, evidence: Evidence, active: Integers, arms: Integers, batch: Batch | None
-    ) -> Verdict:
-        """Test `arms` against the leader of `active`, as `batch` closes or between batches."""
+    def verdict(self, trial: Trial) -> Verdict: ...
 
-    def doubtful(self, evidence: Evidence, arms: Integers) -> Flags:
+    def revises(self, evidence: Evidence) -> bool:
+        """Whether the arms dropped earlier must be tested again."""
+        return evidence.fading < 1
+
+    def doubtful(self, evidence: Evidence, arms: Integers, closed: int) -> Flags:
         """Flag the arms that would be dropped, were a few reports not possibly all false."""
         return np.zeros(len(arms), dtype=bool)
 
-    def intervals(self, evidence: Evidence) -> tuple[Floats, Floats, str]:
+    def intervals(self, evidence: Evidence, course: Course) -> tuple[Floats, Floats, str]:
         return evidence.intervals()
 
-    def uncovered(self) -> str:
-        """Say why the settings void the rule's guarantee, if it claims one and they do."""
+    def uncovered(self, course: Course) -> str:
+        """Say why the rule's guarantee is void, if it claims one and it is."""
+        if self.settings.half_life:
+            return "half_life forgets reports, and the rule assumes means that do not change"
+        if course.arms_added:
+            return "arms were added, and its chance of failure was shared among the first ones"
         return ""
 
 
 class Adaptive(Rule):
-    """Drop an arm that trails by several standard errors."""
+    """Drop an arm that has hardly any chance of being better than the leader."""
 
-    def verdict(
-        self, evidence: Evidence, active: Integers, arms: Integers, batch: Batch | None
-    ) -> Verdict:
-        fit = evidence.fit()
-        leader = fit.leader(active[~fit.fragile[active]])
+    linear = False
+
+    def verdict(self, trial: Trial) -> Verdict:
+        fit, arms = trial.evidence.fit(), trial.arms
+        leader = fit.leader(trial.active[~fit.fragile[trial.active]])
         if leader is None:
             return None
-        return leader, self._trailing(evidence, leader, arms, fit.doubt[arms] + fit.doubt[leader])
+        doubt = fit.doubt[arms] + fit.doubt[leader]
+        return leader, self._trailing(trial.evidence, leader, arms, doubt, trial.course.batches)
 
-    def doubtful(self, evidence: Evidence, arms: Integers) -> Flags:
-        leader = evidence.fit().leader(arms)
-        if leader is None:
-            return super().doubtful(evidence, arms)
-        return self._trailing(evidence, leader, arms, 0)
+    def revises(self, evidence: Evidence) -> bool:
+        return evidence.revisable
+
+    def doubtful(self, evidence: Evidence, arms: Integers, closed: int) -> Flags:
+        fit = evidence.fit()
+        if not fit.fragile.any() or (leader := fit.leader(arms)) is None:
+            return super().doubtful(evidence, arms, closed)
+        batches = max(self.settings.batches or _USUAL_BATCHES, closed)
+        return self._trailing(evidence, leader, arms, np.zeros(len(arms)), batches)
+
+    def uncovered(self, course: Course) -> str:
+        return ""
 
     def _trailing(
-        self, evidence: Evidence, leader: int, arms: Integers, doubt: Floats | float
+        self, evidence: Evidence, leader: int, arms: Integers, doubt: Floats, batches: int
     ) -> Flags:
-        tests = max(evidence.rank, 1) * evidence.batches
-        z = -ndtri(self.settings.delta / max(tests, 2))
-        gaps, errors = evidence.fit().behind(leader, arms)
-        return evidence.fit().known[arms] & (gaps > z * errors + doubt)
+        fit, tests = evidence.fit(), max(evidence.model.features.rank, 1) * batches
+        trailing = fit.known[arms] & (arms != leader)
+        chance = fit.posterior.chance_to_beat(leader, arms[trailing], doubt[trailing])
+        trailing[trailing] = chance < self.settings.delta / max(tests, 2)
+        return trailing
 
 
 class Certified(Rule):
     """Drop an arm that the certificate proves worse."""
 
-    def verdict(
-        self, evidence: Evidence, active: Integers, arms: Integers, batch: Batch | None
-    ) -> Verdict:
-        certificate = self._certificate(evidence)
-        leader = int(active[np.argmax(certificate.low[active])])
-        return leader, certificate.beaten(leader, arms)
+    def __init__(self, settings: Settings, nu: float | None) -> None:
+        if settings.batch_effects:
+            raise ValueError(
+                "batch_effects cannot be combined with rule='certified', whose intervals need the "
+                "reports as they came"
+            )
+        super().__init__(settings, nu)
 
-    def intervals(self, evidence: Evidence) -> tuple[Floats, Floats, str]:
-        certificate = self._certificate(evidence)
+    def verdict(self, trial: Trial) -> Verdict:
+        certificate = self._certificate(trial.evidence, trial.course)
+        leader = int(trial.active[np.argmax(certificate.low[trial.active])])
+        return leader, certificate.beaten(leader, trial.arms)
+
+    def intervals(self, evidence: Evidence, course: Course) -> tuple[Floats, Floats, str]:
+        certificate = self._certificate(evidence, course)
         coverage = (
             f"With probability {100 * (1 - self.settings.delta):.6g}% all intervals hold at once, "
             "whatever values the false reports take, if they fall at random and contamination, "
             "the noise and linearity are as declared."
         )
-        if gap := self.uncovered():
+        if gap := self.uncovered(course):
             coverage += f" There is no guarantee beyond that: {gap}."
-        return certificate.low, certificate.high, coverage
+        possible = evidence.clients.noise.mean_range
+        return np.clip(certificate.low, *possible), np.clip(certificate.high, *possible), coverage
 
-    def uncovered(self) -> str:
+    def uncovered(self, course: Course) -> str:
         settings = self.settings
         if settings.clients == "per_arm" and settings.contamination and not settings.privacy:
             return (
@@ -102,44 +136,49 @@ class Certified(Rule):
                     "bounds reach beyond the mechanism's, so only the clipped rewards' means are "
                     "covered, and they must be linear"
                 )
-        return ""
+        if settings.clients == "per_arm" and (course.unasked or course.batches > course.planned):
+            return "with clients='per_arm' it covers only as many batches as the horizon plans"
+        if settings.privacy and settings.horizon and course.reports > settings.horizon:
+            return "with privacy it covers only as many reports as the horizon"
+        return super().uncovered(course)
 
-    def _certificate(self, evidence: Evidence) -> Certificate:
-        clients = evidence.clients
+    def _certificate(self, evidence: Evidence, course: Course) -> Certificate:
+        clients, model = evidence.clients, evidence.model
         return certify(
-            evidence.features,
-            evidence.reports(),
+            model.features,
+            evidence.fit().sample,
             clients.noise,
             clients.certified_interval,
-            clients.certified_stages(evidence.batches),
+            clients.certified_stages(max(course.planned, course.batches)),
             self.settings.contamination,
-            evidence.backend,
+            model.backend,
         )
 
 
 class Paper(Rule):
     """Drop an arm that trails by twice the printed width, on one batch's reports alone."""
 
-    needs_open_batch = True
-
-    def verdict(
-        self, evidence: Evidence, active: Integers, arms: Integers, batch: Batch | None
-    ) -> Verdict:
+    def verdict(self, trial: Trial) -> Verdict:
+        evidence, arms, batch = trial.evidence, trial.arms, trial.batch
         if batch is None:
             return None
-        fit, received = evidence.fit_of_open_batch()
-        leader = fit.leader(arms)
-        if leader is None:
+        fit = evidence.fit_of_open_batch()
+        if (leader := fit.leader(arms)) is None:
             return None
+        expected = batch.counts.sum() if evidence.clients.single_rewards else len(batch.arms)
+        received = int(min((fit.sample.totals + fit.sample.rejected).sum(), expected))
         gamma = evidence.clients.paper_width(
-            evidence.rank, received, batch.counts, self.nu, self.settings.contamination
-        )
-        return leader, fit.known[arms] & (fit.behind(leader, arms)[0] > 2 * gamma)
+            evidence.model.features.rank, received, batch.counts, self.nu,
+            self.settings.contamination,
+        )  # fmt: skip
+        return leader, fit.known[arms] & (fit.estimate[leader] - fit.estimate[arms] > 2 * gamma)
 
-    def uncovered(self) -> str:
+    def uncovered(self, course: Course) -> str:
         if self.settings.estimator == "least_squares" and self.settings.contamination:
             return "its widths assume a filter, and estimator='least_squares' has none"
-        return ""
+        if course.unasked:
+            return "its widths assume the pulls that it asked for, and others were observed"
+        return super().uncovered(course)
 
 
 RULES: dict[str, type[Adaptive | Certified | Paper]]

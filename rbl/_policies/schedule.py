@@ -1,13 +1,49 @@
 """How many pulls each batch has."""
 
 import math
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
 
+from rbl._base import checks
 from rbl._base.arrays import Integers
+from rbl._estimators.apportionment import apportion
 
 MOST_BATCHES = 100_000
+MOST_PULLS = 10**15
+_FIRST_ENDLESS_SIZE = 1000
+_ENDLESS_BATCHES = 12  # what an endless run counts as planned, until it has had more
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """`ends` has the pulls spent after each planned batch. A run without end plans none."""
+
+    ends: Integers
+
+    @property
+    def horizon(self) -> int | None:
+        return int(self.ends[-1]) if len(self.ends) else None
+
+    def size(self, asked: Any, spent: int, previous: int) -> int:
+        """Return the next batch's size: as asked, or up to the plan's next end, or as before."""
+        if asked is not None:
+            size = checks.integer("size", asked, at_least=1, at_most=MOST_PULLS)
+        elif len(self.ends):
+            size = int(self.ends[self.ends.searchsorted(spent, side="right")]) - spent
+        else:
+            size = previous or _FIRST_ENDLESS_SIZE
+        if not len(self.ends) and spent + size > MOST_PULLS:
+            raise ValueError(f"size would take the run past {MOST_PULLS:,} pulls")
+        return min(size, (self.horizon or MOST_PULLS) - spent)
+
+    def batches(self, issued: int, spent: int) -> int:
+        """Return how many batches the run has in all, if it follows the plan from here."""
+        if not len(self.ends):
+            return max(issued, _ENDLESS_BATCHES)
+        return issued + len(self.ends) - int(self.ends.searchsorted(spent, side="right"))
 
 
 def batch_sizes(horizon: int, batches: int | None, rank: int, repeats: int) -> Integers:
@@ -29,14 +65,3 @@ def batch_sizes(horizon: int, batches: int | None, rank: int, repeats: int) -> I
         growth = brentq(lambda g: np.exp(g * steps).sum() - rest / first, 0, most)
         shares = np.exp(growth * steps)
     return np.concatenate([[first], apportion(shares, rest)])
-
-
-def apportion(shares: np.ndarray, total: int) -> Integers:
-    """Split `total` in proportion to positive `shares`, giving each at least one."""
-    spare = np.maximum(shares / shares.sum() * total - 1, 0)
-    ends = np.cumsum(spare)
-    left = total - len(shares)
-    # The offset keeps rounding error from deciding exact halves.
-    ends = np.minimum(np.floor(ends / (ends[-1] or 1) * left + 0.501), left).astype(np.int64)
-    ends[-1] = left
-    return np.diff(ends, prepend=0) + 1

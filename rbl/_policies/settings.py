@@ -3,13 +3,21 @@
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
+import numpy as np
+
 from rbl import _backend
 from rbl._base import checks
 from rbl._estimators.privacy import Laplace, RandomizedResponse
 from rbl._evidence.clients import CLIENTS
-from rbl._evidence.estimators import ESTIMATORS
-from rbl._evidence.noise import LARGEST_SCALE
+from rbl._evidence.estimators import ESTIMATORS, votes_needed
+from rbl._evidence.evidence import Evidence
+from rbl._evidence.features import Features
+from rbl._evidence.fit import Model
+from rbl._evidence.noise import LARGEST_SCALE, Noise
+from rbl._policies.schedule import MOST_PULLS
 
+_ENDLESS_STAKE = 10**6  # the pulls that a mistake is taken to cost in a run without end
+_SHORTEST_LIFE = 0.1  # below it a report would be forgotten before it was used
 _MECHANISMS = {"Laplace": Laplace, "RandomizedResponse": RandomizedResponse}
 
 
@@ -17,7 +25,7 @@ _MECHANISMS = {"Laplace": Laplace, "RandomizedResponse": RandomizedResponse}
 class Settings:
     """Checked on construction."""
 
-    horizon: int
+    horizon: int | None
     batches: int | None
     contamination: float
     noise_scale: float | None
@@ -26,11 +34,16 @@ class Settings:
     clients: str
     estimator: str
     delta: float
+    half_life: float | None
+    batch_effects: bool
     backend: Any
 
     def __post_init__(self) -> None:
-        self.horizon = checks.integer("horizon", self.horizon, at_least=1, at_most=10**15)
+        if self.horizon is not None:
+            self.horizon = checks.integer("horizon", self.horizon, at_least=1, at_most=MOST_PULLS)
         if self.batches is not None:
+            if self.horizon is None:
+                raise ValueError("batches needs a horizon; without one, pass each size to ask()")
             self.batches = checks.integer("batches", self.batches, at_least=1)
         self.contamination = checks.number(
             "contamination", self.contamination, at_least=0, below=0.25
@@ -60,7 +73,27 @@ class Settings:
             )
         checks.choice("estimator", self.estimator, ESTIMATORS)
         self.delta = checks.number("delta", self.delta, at_least=1e-100, below=1)
+        if self.half_life is not None:
+            self.half_life = checks.number("half_life", self.half_life, at_least=_SHORTEST_LIFE)
+        if not isinstance(self.batch_effects, bool | np.bool_):
+            raise TypeError(f"batch_effects must be True or False, got {self.batch_effects!r:.40}")
+        self.batch_effects = bool(self.batch_effects)
         self.backend = _backend.resolve(self.backend)
+
+    def votes(self, rank: int) -> float:
+        return votes_needed(self.contamination, self.delta, rank, self.horizon or _ENDLESS_STAKE)
+
+    def model(self, features: Features, linear: bool, seed: int) -> Model:
+        horizon = self.horizon or MOST_PULLS
+        noise = Noise(self.noise_scale, self.bounds, self.privacy, horizon, self.delta)
+        clients = CLIENTS[self.clients](noise, self.backend, self.batch_effects)
+        estimator = ESTIMATORS[self.estimator](clients, self.contamination, seed)
+        votes = self.votes(features.rank) if estimator.robust else 0.0
+        return Model(features, linear, estimator, votes, self.backend)
+
+    def evidence(self, features: Features, linear: bool, seed: int) -> Evidence:
+        fading = 0.5 ** (1 / self.half_life) if self.half_life else 1.0
+        return Evidence(self.model(features, linear, seed), fading)
 
     def state(self) -> dict[str, Any]:
         state = {field.name: getattr(self, field.name) for field in fields(self)}

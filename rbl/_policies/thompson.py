@@ -1,18 +1,18 @@
 """Batched linear Thompson sampling on the robust estimate."""
 
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from rbl._base.arrays import Integers
+from rbl._estimators.apportionment import apportion
 from rbl._estimators.privacy import Laplace, RandomizedResponse
 from rbl._evidence.evidence import Evidence
-from rbl._evidence.posterior import winners
 from rbl._policies.allocator import Allocator, Turn
 from rbl._policies.exploration import confirm, explore
+from rbl._policies.parts import Parts
 from rbl._policies.policy import Policy
-from rbl._policies.schedule import apportion
 from rbl._policies.settings import Settings
 
 _MOST_DRAWS = 2048
@@ -23,17 +23,17 @@ class Thompson(Allocator):
 
     def allocate(self, evidence: Evidence, active: Integers, turn: Turn) -> Integers:
         fit = evidence.fit()
-        leader = fit.leader(active)
-        if leader is None or turn.index == 0:
-            return explore(evidence, active, turn.size)
+        known = active[fit.known[active]]
+        if len(known) == 0:
+            return explore(evidence, active, turn.size, turn)
         # The posterior says nothing of unseen arms, and would never revisit one that a few false
         # reports have condemned.
-        counts = confirm(evidence, active[:0] if turn.last else active, turn.size)
+        counts = confirm(evidence, active[:0] if turn.last else active, turn.size, turn)
         if left := turn.size - int(counts.sum()):
-            draws = min(left, _MOST_DRAWS, evidence.clients.most_shares(left, evidence.rank))
-            best = winners(fit, active[fit.known[active]], leader, draws, turn.rng)
-            arms, wins = np.unique(best, return_counts=True)
-            counts[arms] += apportion(wins, left)
+            most = evidence.clients.most_shares(left, evidence.model.features.rank)
+            wins = fit.posterior.wins(known, min(left, _MOST_DRAWS, most), turn.rng)
+            winners = wins.nonzero()[0]
+            counts[known[winners]] += apportion(wins[winners], left)
         return counts
 
 
@@ -41,7 +41,7 @@ class RobustThompson(Policy):
     """Batched linear Thompson sampling, with false and private reports.
 
     The first batch is a near-optimal design, which takes the place of a prior. Later batches pull
-    each arm as often as it is best under the Gaussian posterior of the filtered reports. No arm
+    each arm as often as it is best under the posterior of the filtered reports. No arm
     is ever eliminated, and there is no guarantee: its regret is measured in `docs/regret.md`.
 
     The parameters are those of `RobustElimination`, less `rule` and `nu`. Here `rng` seeds the
@@ -62,7 +62,7 @@ class RobustThompson(Policy):
     def __init__(
         self,
         arms: ArrayLike,
-        horizon: int,
+        horizon: int | None = None,
         *,
         batches: int | None = None,
         contamination: float = 0.1,
@@ -72,11 +72,14 @@ class RobustThompson(Policy):
         clients: str = "per_reward",
         estimator: str = "filter",
         delta: float = 0.05,
+        half_life: float | None = None,
+        batch_effects: bool = False,
+        min_share: float | Mapping[Any, float] | None = None,
         rng: Any = None,
         backend: str | None = None,
     ) -> None:
         settings = Settings(
             horizon, batches, contamination, noise_scale, bounds, privacy, clients, estimator,
-            delta, backend,
+            delta, half_life, batch_effects, backend,
         )  # fmt: skip
-        self._start(arms, settings, Thompson(), rng)
+        self._begin(Parts.start(settings, Thompson(), arms, min_share, rng))

@@ -7,7 +7,7 @@ import pytest
 from playing import play, sphere
 
 import rbl
-from rbl._evidence.certified import _catoni_upper
+from rbl._evidence.certified import Own, catoni_upper
 from rbl.simulation import Attack, BinaryEnvironment, LinearEnvironment, run
 
 MODELS = [
@@ -94,8 +94,19 @@ def test_without_corruption_the_width_falls_as_the_root_of_n():
 
 def test_catoni_root_by_hand():
     # With all values at 0, n psi(mean) = level; psi(1/2) = -log(5/8).
-    assert _catoni_upper(np.zeros(10), 2.0, -10 * np.log(5 / 8)) == pytest.approx(1, abs=1e-4)
-    assert _catoni_upper(np.zeros(10), 2.0, 10 * np.log(2)) == np.inf
+    zeros = Own(*np.zeros((3, 1)), np.array([10.0]), np.ones(1), 10)
+    assert catoni_upper(zeros, 2.0, -10 * np.log(5 / 8)) == pytest.approx(1, abs=1e-4)
+    assert catoni_upper(zeros, 2.0, 10 * np.log(2)) == np.inf
+
+
+@pytest.mark.parametrize("per_cell", [2, 50, 500])
+def test_a_limit_from_cells_is_never_tighter_than_from_their_reports(per_cell):
+    values = np.sort(np.random.default_rng(0).exponential(size=1000))
+    parts, ones = values.reshape(-1, per_cell), np.ones(1000)
+    exact = catoni_upper(Own(values, values, values, ones, ones, 1000), 2.0, 30)
+    sizes = np.full(len(parts), float(per_cell))
+    cells = Own(parts[:, 0], parts.mean(axis=1), parts[:, -1], sizes, sizes, 1000)
+    assert exact <= catoni_upper(cells, 2.0, 30) < exact + per_cell / 50
 
 
 @pytest.mark.parametrize("clients", ["per_reward", "per_arm"])

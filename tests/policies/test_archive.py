@@ -57,7 +57,7 @@ def saved(tmp_path):
 
 @pytest.mark.parametrize(("make", "options"), KINDS)
 @pytest.mark.parametrize("way", ["file", "pickle", "deepcopy"])
-@pytest.mark.filterwarnings("ignore::rbl.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::rbl.ConvergenceWarning", "ignore::rbl.DataWarning")
 def test_a_run_continues_exactly_from_any_point(tmp_path, make, options, way):
     pause = {
         "file": lambda policy: reloaded(policy, tmp_path),
@@ -137,7 +137,7 @@ def test_a_flipped_byte_is_an_error_or_harmless(saved):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"format": 2}, "format 2, from a newer rbl"),
+        ({"format": 3}, "format 3, from a newer rbl"),
         ({"kind": "other"}, "not a saved rbl policy"),
         ({"policy": "os.system"}, "unknown"),
         ({"closed": 7}, "contradict"),

@@ -90,11 +90,13 @@ def test_late_reports_count_once(make):
 
 def test_an_arm_that_never_answers_does_not_stall_the_rest(make):
     policy = three_arms(make, 20_000)
-    while not policy.done:
-        pulled, reports = answers(policy, MEANS)
-        policy.tell(pulled[pulled != 2], reports[pulled != 2])
-        policy.close_batch()
+    with pytest.warns(rbl.DataWarning, match="no usable report has come from arm 2") as caught:
+        while not policy.done:
+            pulled, reports = answers(policy, MEANS)
+            policy.tell(pulled[pulled != 2], reports[pulled != 2])
+            policy.close_batch()
     summary = policy.summary()
+    assert len(caught) == 1 and caught[0].filename == __file__ and "arm 2" in summary.notes[0]
     assert policy.best_arm == 1 and summary.pulls[0] < 100
     assert np.isnan(summary.estimate[2]) and summary.active[2]
 
@@ -214,7 +216,7 @@ def test_summary(make):
     assert summary.removed.sum() == policy.removed > 100
     lines = str(summary).splitlines()
     assert lines[1].startswith("green") and "\x1b" not in str(summary) and "95%" in lines[-1]
-    assert pd.DataFrame(summary.to_dict()).shape == (3, 8)
+    assert pd.DataFrame(summary.to_dict()).shape == (3, 9)
 
 
 @pytest.mark.parametrize("clients", ["per_reward", "per_arm"])

@@ -1,0 +1,74 @@
+"""The stored reports, arm by arm, and what is read from them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from rbl._base.arrays import Floats, Integers
+from rbl._evidence.cells import CODE_BITS, WEIGHT, Cells, pulls_of
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Arm a's possible reports are the cells from `starts[a]` to `starts[a + 1]`."""
+
+    cells: Cells
+    starts: Integers
+    values: Floats
+    weights: Floats
+
+    @classmethod
+    def of(cls, cells: Cells, n_arms: int) -> Self:
+        firsts = np.arange(0, n_arms + 1 << CODE_BITS, 1 << CODE_BITS)
+        starts = cells.starts[cells.keys.searchsorted(firsts)]
+        return cls(cells, starts, cells.values[: starts[-1]], cells.table[: starts[-1], WEIGHT])
+
+    @property
+    def n_arms(self) -> int:
+        return len(self.starts) - 1
+
+    @cached_property
+    def arms(self) -> Integers:
+        """Each cell's arm."""
+        return np.arange(self.n_arms).repeat(self.starts[1:] - self.starts[:-1])
+
+    @cached_property
+    def pulls(self) -> Integers:
+        """The rewards behind each of a cell's reports."""
+        return pulls_of(self.cells.cell_keys[: len(self.values)] & (1 << CODE_BITS) - 1)
+
+    @cached_property
+    def totals(self) -> Floats:
+        return self.sums(self.weights)
+
+    @cached_property
+    def rejected(self) -> Floats:
+        """Each arm's impossible reports."""
+        return self._rejected_sums(self.cells.table[len(self.values) :, WEIGHT])
+
+    @property
+    def overflowed(self) -> Floats:
+        """Each arm's reports that were rejected for lying a little above `bounds`."""
+        rest = slice(len(self.values), None)
+        return self._rejected_sums(self.cells.table[rest, WEIGHT] * self.cells.values[rest])
+
+    def sums(self, per_cell: Floats) -> Floats:
+        return np.bincount(self.arms, per_cell, self.n_arms).astype(float, copy=False)
+
+    def _rejected_sums(self, per_cell: Floats) -> Floats:
+        if len(per_cell) == 0:
+            return np.zeros(self.n_arms)
+        arms = self.cells.cell_arms[len(self.values) :]
+        return np.bincount(arms, per_cell, self.n_arms).astype(float, copy=False)
+
+
+@dataclass(frozen=True)
+class Readings:
+    """What each arm's own kept reports say. With none, its mean is 0 and its error infinite."""
+
+    kept: Floats
+    means: Floats
+    errors: Floats  # the means' standard errors
+    spread: float  # the standard deviation of a reward, over all arms

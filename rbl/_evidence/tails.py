@@ -1,0 +1,94 @@
+"""Could the removed reports be an honest tail, and would it matter?"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rbl._base.arrays import Flags, Floats, Integers
+from rbl._evidence.fit import Fit
+
+_CONTRADICTED = 16.0  # a deviance from the declared variance that chance does not reach
+_UNDERSTATED = 25.0  # a variance, over the declared one, that a wrong guess can explain
+_SKEWED = 1e4  # the same where rewards are never negative, and the tail is a high one
+_ABSURD = 1e3  # declared deviations, beyond which no report is taken for an honest one
+_FEWEST_OVERFLOWS = 3
+
+
+@dataclass(frozen=True)
+class Tail:
+    """What believing a plausible tail would do to `arm`."""
+
+    arm: int
+    estimate: float
+    believed: float
+    would_lead: bool
+    deviation: float | None  # of its reports with the tail. None if the tail passes `bounds`
+
+
+def honest_tail(fit: Fit, active: Integers, final: bool) -> Tail | None:
+    """Return a plausible tail whose removal changes the leader, or moves an estimate far."""
+    sample, model = fit.sample, fit.model
+    if not model.estimator.robust or model.estimator.clients.noise.privacy:
+        return None
+    removed = sample.totals - fit.readings.kept
+    restored, suspects, ratios = fit.kept, removed > 0, np.zeros(sample.n_arms)
+    if suspects.any():
+        restored, suspects, ratios = _plausible(fit, final)
+    overflowed = _overflows(fit)
+    if not (suspects.any() or overflowed.any()):
+        return None
+    other = model.refit(fit, restored)
+    if overflowed.any():
+        # They count as the upper bound, which is the least that they can be.
+        readings, top = other.readings, model.estimator.clients.noise.mean_range[1] - fit.level
+        share = overflowed / np.maximum(readings.kept + overflowed, 1)
+        means = readings.means + share * (top - readings.means)
+        other = replace(other, readings=replace(readings, means=means))
+    low, high = fit.posterior.interval(model.estimator.clients.noise.delta)
+    moved = np.abs(other.estimate - fit.estimate) * (suspects | (overflowed > 0)) * fit.known
+    leader, rival = fit.leader(active), other.leader(active)
+    would_lead = leader is not None and rival is not None and rival != leader
+    if would_lead and moved[[leader, rival]].any():
+        arm = max(leader or 0, rival or 0, key=moved.__getitem__)
+    elif (far := moved > high - low).any():
+        arm = int((moved * far).argmax())
+    else:
+        return None
+    unit = model.estimator.clients.noise.reward_deviation
+    deviation = float(unit * np.sqrt(ratios[arm])) if suspects[arm] else None
+    estimates = float(fit.estimate[arm]), float(other.estimate[arm])
+    return Tail(arm, *estimates, would_lead and arm == rival, deviation)
+
+
+def _plausible(fit: Fit, final: bool) -> tuple[Floats, Flags, Floats]:
+    """Return the weights with plausible tails, their arms, and all arms' relative variances."""
+    sample, clients = fit.sample, fit.model.estimator.clients
+    noise, deviations = clients.noise, clients.deviations(sample)
+    if noise.noise_scale is None:
+        return fit.kept, np.zeros(sample.n_arms, dtype=bool), np.zeros(sample.n_arms)
+    centres = np.where(fit.readings.kept > 0, fit.readings.means, fit.posterior.estimate)
+    reach = _ABSURD * deviations
+    z = np.clip(sample.values - centres[sample.arms], -reach, reach) / deviations
+    weights = sample.weights if noise.bounds else sample.weights * (np.abs(z) < _ABSURD * 0.999)
+    n = np.maximum(sample.sums(weights), 1)
+    squares = np.maximum(sample.sums(weights * z**2), n)
+    ratios = squares / n
+    size = np.maximum(sample.sums(weights * z**4) / squares, 1)
+    deviance = 2 * (squares * np.log(ratios) - squares + n) / size
+    never_negative = not np.any(weights[sample.values + fit.level < 0])
+    high_tail = sample.sums((weights - fit.kept) * z) > 0
+    limit = np.inf if noise.bounds else np.where(never_negative & high_tail, _SKEWED, _UNDERSTATED)
+    suspects = (sample.sums(weights) > fit.readings.kept) & (ratios <= limit)
+    suspects &= final | (deviance > _CONTRADICTED)
+    return np.where(suspects[sample.arms], weights, fit.kept), suspects, ratios
+
+
+def _overflows(fit: Fit) -> Floats:
+    """Return each arm's reports just above `bounds`, unless rewards are only ever at the bounds."""
+    sample, bounds = fit.sample, fit.model.estimator.clients.noise.bounds
+    overflowed = sample.overflowed
+    if not bounds or overflowed.sum() < _FEWEST_OVERFLOWS:
+        return np.zeros(sample.n_arms)
+    between = fit.kept[(sample.values > bounds[0]) & (sample.values < bounds[1])].any()
+    # Lies that fall on both sides of the range are no tail.
+    return overflowed * (between and overflowed.sum() > 0.9 * sample.rejected.sum())
