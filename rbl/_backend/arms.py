@@ -1,22 +1,10 @@
 """What both backends offer in the arms family."""
 
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from rbl._backend import compiled_import, resolve
 from rbl._base.arrays import Floats, Integers
-
-# keys, starts, shifts and table: group g has the rows `table[starts[g]:starts[g + 1]]`.
-CellArrays = tuple[Integers, Integers, Integers, Floats]
-
-
-class Grid(NamedTuple):
-    """Where cells must end."""
-
-    most: int  # cells of a group, before the window's and the walls' are added
-    quantum: float  # a power of two: the window spans two each side of the median
-    steps: int  # the window's cells per quantum
-    low_wall: float
-    high_wall: float
+from rbl._base.cell_layout import CellArrays, Grid
 
 
 class Kernels(Protocol):

@@ -8,9 +8,10 @@ from typing import Self
 
 import numpy as np
 
-from rbl._backend.arms import CellArrays, Grid, kernels
+from rbl._backend.arms import kernels
 from rbl._base.archive import Archive, Members
 from rbl._base.arrays import Floats, Integers
+from rbl._base.cell_layout import CellArrays, Grid
 from rbl._evidence.noise import LARGEST_REPORT, Noise
 
 # A group's key is its arm, then a code for the pulls behind each of its reports. Impossible reports

@@ -10,6 +10,8 @@ from rbl._evidence.fit import Fit
 _CONTRADICTED = 16.0  # a deviance from the declared variance that chance does not reach
 _UNDERSTATED = 25.0  # a variance, over the declared one, that a wrong guess can explain
 _SKEWED = 1e4  # the same where rewards are never negative, and the tail is a high one
+_CLEARLY_WIDER = 2.0  # the least such variance for a tail that is not of that kind
+_WILD_SHARE = 0.25
 _ABSURD = 1e3  # declared deviations, beyond which no report is taken for an honest one
 _FEWEST_OVERFLOWS = 3
 
@@ -77,9 +79,18 @@ def _plausible(fit: Fit, final: bool) -> tuple[Floats, Flags, Floats]:
     deviance = 2 * (squares * np.log(ratios) - squares + n) / size
     never_negative = not np.any(weights[sample.values + fit.level < 0])
     high_tail = sample.sums((weights - fit.kept) * z) > 0
-    limit = np.inf if noise.bounds else np.where(never_negative & high_tail, _SKEWED, _UNDERSTATED)
-    suspects = (sample.sums(weights) > fit.readings.kept) & (ratios <= limit)
+    skewed = never_negative & high_tail
+    limit = np.inf if noise.bounds else np.where(skewed, _SKEWED, _UNDERSTATED)
+    removed = np.maximum(sample.sums(weights) - fit.readings.kept, 0)
+    suspects = (removed > 0) & (ratios <= limit) & (skewed | (ratios >= _CLEARLY_WIDER))
     suspects &= final | (deviance > _CONTRADICTED)
+    # Honest tails point one way on all arms, and do not come with far wilder ones.
+    evident = removed * (deviance > _CONTRADICTED)
+    opposed = min(evident[high_tail].sum(), evident[~high_tail].sum()) > 0
+    if (opposed and ratios.max() < _CLEARLY_WIDER) or removed[ratios > limit].sum() > (
+        removed[suspects].sum() * _WILD_SHARE
+    ):
+        suspects[:] = False
     return np.where(suspects[sample.arms], weights, fit.kept), suspects, ratios
 
 

@@ -1,5 +1,5 @@
-from rbl._backend.arms import CellArrays, Grid
 from rbl._base.arrays import Floats, Integers
+from rbl._base.cell_layout import CellArrays, Grid
 
 def tally(
     keys: Integers, starts: Integers, values: Floats, counts: Floats | None, grid: Grid

@@ -4,8 +4,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from rbl._backend.arms import CellArrays, Grid
 from rbl._base.arrays import Floats, Integers
+from rbl._base.cell_layout import CellArrays, Grid
 
 _TAIL_BITS = 26
 
