@@ -14,3 +14,6 @@ cdef struct Basis:
 # Return run.status, which is NOT_FINITE if one of those rows has a NaN or an infinity.
 cdef int find_basis(Run* run, const Rows* rows, const unsigned char* keep,
                     Basis* basis) noexcept nogil
+
+# The d-by-rank array diag(scale) @ transform.
+cdef object as_array(const Basis* basis, Py_ssize_t d)

@@ -21,6 +21,7 @@ from rbl._core.linalg.column_choice cimport Shortlist, column_scales, load_scale
 
 cdef enum:
     MAX_SLOTS = 16
+    FEW_COLUMNS = 32  # below which a Gram matrix costs no more than looking for zeros
     MAX_PASSES = 32  # a pass resolves about four more digits, so six are rare
 
 cdef enum:
@@ -51,6 +52,7 @@ cdef struct Columns:
     double* residual  # squared
     double* factor  # count by most
     double* taken  # most by d
+    Py_ssize_t* lengths  # of each row of `taken`, without its trailing zeros
     double* overlap
 
 
@@ -105,7 +107,38 @@ cdef int find_basis(Run* run, const Rows* rows, const unsigned char* keep,
             kept -= not keep[i]
     if rows.d > 2 * kept:
         return wide_basis(run, rows, keep, kept, noise, basis)
+    if indicator_basis(run, rows, keep, basis) or run.status != OK:
+        return run.status
     return gram_basis(run, rows, keep, kept, noise, basis)
+
+
+cdef bint indicator_basis(Run* run, const Rows* rows, const unsigned char* keep,
+                          Basis* basis) noexcept nogil:
+    """If no row has two entries, the columns are orthogonal: only scale them, and return True."""
+    cdef Py_ssize_t d = rows.d, rank = 0, entries, i, j
+    cdef double* squares = <double*> scratch(run, 2 * d, sizeof(double))
+    if squares == NULL or d < FEW_COLUMNS:
+        return False
+    cdef double* row = squares + d
+    for i in range(rows.n):
+        if keep and not keep[i]:
+            continue
+        load_scaled(rows, i, 1, NULL, row, d)
+        entries = 0
+        for j in range(d):
+            if row[j] != 0:  # an extreme entry counts twice, which leaves it to the general method
+                entries += 1 if 1e-90 < fabs(row[j]) < 1e90 else 2
+                rank += squares[j] == 0
+                squares[j] += row[j] * row[j]
+        if entries > 1 or (i % 256 == 255 and stopped(run)):
+            return False
+    basis[0] = Basis(0, padded(rank), NULL,
+                     <double*> scratch(run, padded(d) * padded(rank), sizeof(double)), 1)
+    for j in range(d if basis.transform else 0):
+        if squares[j] > 0:
+            basis.transform[j * basis.width + basis.rank] = 1 / sqrt(squares[j])
+            basis.rank += 1
+    return True
 
 
 cdef int wide_basis(Run* run, const Rows* rows, const unsigned char* keep, Py_ssize_t kept,
@@ -235,6 +268,7 @@ cdef Columns original_columns(Run* run, const Sweep* sweep, Py_ssize_t most,
         <double*> scratch(run, d, sizeof(double)),
         <double*> scratch(run, d * most, sizeof(double)),
         <double*> scratch(run, most * d, sizeof(double)),
+        <Py_ssize_t*> scratch(run, most, sizeof(Py_ssize_t)),
         <double*> scratch(run, d, sizeof(double)),
     )
     if run.status == OK:
@@ -248,7 +282,7 @@ cdef Columns original_columns(Run* run, const Sweep* sweep, Py_ssize_t most,
 cdef double orthogonalize(Run* run, Columns* columns, const double* gram, Py_ssize_t width,
                           bint first_pass) noexcept nogil:
     """Take pivots while `gram` can be trusted. Return how far that magnified its rounding."""
-    cdef Py_ssize_t d = columns.d, most = columns.most, rank = 0, pivot, j
+    cdef Py_ssize_t d = columns.d, most = columns.most, rank = 0, first_open = 0, pivot, j
     cdef double worst = 1, growth, size, length, entry
     cdef double* vector
     for j in range(columns.count):
@@ -272,9 +306,15 @@ cdef double orthogonalize(Run* run, Columns* columns, const double* gram, Py_ssi
         columns.state[pivot] = TAKEN
         for j in range(d):
             vector[j] /= length
-        matvec(columns.count, rank, columns.factor, most, columns.factor + pivot * most,
-               columns.overlap)
-        for j in range(columns.count):
+        j = d
+        while j and vector[j - 1] == 0:
+            j -= 1
+        columns.lengths[rank] = j
+        while first_open < columns.count and columns.state[first_open] != OPEN:
+            first_open += 1
+        matvec(columns.count - first_open, rank, columns.factor + first_open * most, most,
+               columns.factor + pivot * most, columns.overlap + first_open)
+        for j in range(first_open, columns.count):
             if columns.state[j] == OPEN:
                 entry = (gram[min(j, pivot) * width + max(j, pivot)] - columns.overlap[j]) / length
                 columns.factor[j * most + rank] = entry
@@ -305,8 +345,8 @@ cdef double project_out(const Columns* columns, Py_ssize_t j, Py_ssize_t rank,
     """Remove the pivots from combination j. Return its squared norm if nothing cancelled."""
     cdef Py_ssize_t k
     for k in range(rank):
-        axpy(columns.d, -columns.factor[j * columns.most + k], columns.taken + k * columns.d,
-             vector)
+        axpy(columns.lengths[k], -columns.factor[j * columns.most + k],
+             columns.taken + k * columns.d, vector)
     for k in range(columns.d):
         columns.overlap[k] = vector[k] * columns.squares[k]
     return dot(columns.d, columns.overlap, vector)

@@ -31,6 +31,10 @@ def orthonormalize(matrix: Matrix) -> tuple[Floats, Floats, Floats]:
     peaks = np.ldexp(0.5, np.frexp(np.abs(matrix).max(axis=0, initial=0).astype(float))[1])
     scaled = matrix / peaks
     norms = np.linalg.norm(scaled, axis=0)
+    if np.count_nonzero(scaled, axis=1).max(initial=0) <= 1:  # orthogonal already, as one-hot arms
+        used = norms > 0
+        transform = np.equal.outer(range(d), np.flatnonzero(used)) / norms[used]
+        return scaled[:, used] / norms[used], transform, peaks
     norms[norms == 0] = 1
     # Residual j is column j plus coefficients[k, j] times the column of each pivot k.
     residuals, coefficients = scaled / norms, np.zeros((min(n, d), d))

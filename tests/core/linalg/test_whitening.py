@@ -46,6 +46,10 @@ CASES = {
     "zero column": (gaussian(20, 3) * [1, 0, 1], 2, 1e-13),
     "zeros": (np.zeros((5, 3)), 0, 0),
     "one-hot": (one_hot(20_000), 10, 1e-11),
+    "indicators": (np.eye(40)[np.arange(90) % 37] * gaussian(90, 1), 37, 1e-15),
+    "extreme indicators": (np.diag(np.logspace(-200, 200, 40)), 40, 1e-15),
+    "indicators but for the last row": (np.r_[np.eye(39, 40), np.ones((1, 40))], 40, 1e-12),
+    "many zeros": (np.zeros((50, 40)), 0, 0),
     "wide": (gaussian(6, 40), 6, 1e-10),
     "wide and repeated": (np.tile(gaussian(3, 40), (4, 1)), 3, 1e-10),
     "wide, with a poor start": (np.vander(np.linspace(1, 2, 5), 30), 5, 1e-9),
@@ -72,6 +76,14 @@ def test_backends_choose_the_same_basis(case, instructions):
     matrix, _, accuracy = CASES[case]
     ours, twins = (matrix @ whiten(matrix, name) for name in ("compiled", "numpy"))
     np.testing.assert_allclose(ours, twins, atol=10 * accuracy)
+
+
+def test_indicators_are_checked_like_any_matrix(backend):
+    matrix = np.eye(40)
+    matrix[7, 7] = np.nan
+    assert whiten(matrix, backend, np.arange(40) != 7).shape == (40, 39)
+    with pytest.raises(FloatingPointError):
+        whiten(matrix, backend)
 
 
 def test_only_kept_rows_count(backend):
