@@ -8,6 +8,7 @@ from rbl._estimators.eigenpair import leading_eigenpair
 from rbl._estimators.mean import MeanResult, robust_mean, spectral_filter
 from rbl._estimators.privacy import Laplace, RandomizedResponse
 from rbl._estimators.regression import RegressionResult, robust_regression
+from rbl._estimators.source_table import Sources
 from rbl._policies import Batch, Policy, RobustElimination, RobustThompson, Summary, load
 
 __version__ = _VERSION
@@ -24,6 +25,7 @@ __all__ = [
     "RegressionResult",
     "RobustElimination",
     "RobustThompson",
+    "Sources",
     "Summary",
     "leading_eigenpair",
     "load",

@@ -12,12 +12,12 @@ from rbl._base.arrays import Floats, Integers
 class Cells(NamedTuple):
     """Reports, grouped by source. Source j has the cells from `starts[j]` to `starts[j + 1]`.
 
-    Its score is the sum over them of `count * (residual - centre) * table[index]`.
+    Its score is the sum over them of `count * (residual - centre) * table[rows]`.
     """
 
     table: NDArray[np.float32]  # features, whitened so that a report has unit second moments
     tails: Floats  # per row of the table: how much heavier than normal, upwards and downwards
-    index: Integers  # each cell's row of the table
+    rows: Integers  # each cell's row of the table
     starts: Integers
     counts: Floats  # reports in each cell
     residuals: Floats  # their mean, in standard deviations of one report

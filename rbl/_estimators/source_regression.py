@@ -52,7 +52,7 @@ def weigh_rows(
     if sample_weight is not None and counts.any():
         # A weight says how much a row matters, not that it was seen many times.
         counts /= counts[counts > 0].mean()
-    sizes = np.bincount(codes, counts, len(names))
+    sizes = np.bincount(codes, counts, len(names)).astype(np.float64)
     limits = size_limits(sizes, contamination)
 
     @cache

@@ -40,7 +40,7 @@ class Sources:
     def to_dict(self) -> dict[str, list[object]]:
         """Return the columns as lists, ready for `pandas.DataFrame` or `json`."""
         columns = {name: getattr(self, name).tolist() for name in _COLUMNS}
-        return {"source": list(self.names)} | columns
+        return {"source": list(self.names), **columns}
 
     def __len__(self) -> int:
         return len(self.names)

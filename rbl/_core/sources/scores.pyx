@@ -46,7 +46,7 @@ cdef Pass open_pass(cells, const double[::1] centres, const double[::1] weights)
     """The caller keeps the arrays alive."""
     cdef const float[:, ::1] table = cells.table
     cdef const double[:, :] tails = cells.tails
-    cdef const int64_t[::1] index = cells.index, starts = cells.starts
+    cdef const int64_t[::1] index = cells.rows, starts = cells.starts
     cdef const double[::1] counts = cells.counts, residuals = cells.residuals
     cdef Py_ssize_t n = index.shape[0], sources = starts.shape[0] - 1
     if not (

@@ -44,7 +44,8 @@ def fit_mixture(
         ratios = _log_ratios(leanings, around, between, shift)
         return float(weights @ np.logaddexp(np.log1p(-share), np.log(share) + ratios))
 
-    refit = weights @ (_log_density(leanings, centre, between) - _log_density(leanings, *common))
+    change = _log_density(leanings, centre, between) - _log_density(leanings, *common)
+    refit = float(weights @ change)
     return min(gain(centre) + refit, gain(common[0])), centre, between, shift, share
 
 

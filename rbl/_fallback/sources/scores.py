@@ -34,10 +34,10 @@ def project(cells: Any, direction: Any, damping: Floats, threads: int) -> Floats
     scores = _scores(cells, direction.centres)
     own = direction.own * (scores @ direction.vector if direction.spectral else 1)
     vectors = direction.vector - own[:, None] * scores
-    pattern = direction.offset + np.einsum("ij,ij->i", cells.table[cells.index], vectors[owner])
+    pattern = direction.offset + np.einsum("ij,ij->i", cells.table[cells.rows], vectors[owner])
     contrast = pattern - (damping * total(pattern))[owner]
     variance = np.maximum(total(contrast * pattern), 0)
-    above, below = cells.tails[cells.index].T
+    above, below = cells.tails[cells.rows].T
     tails = [
         total(np.abs(contrast) ** 3 * np.where(contrast > 0, same, opposite))
         / np.where(variance > 0, variance, np.inf)
@@ -52,5 +52,5 @@ def _owners(cells: Any) -> Integers:
 
 def _scores(cells: Any, centres: Floats) -> Floats:
     pulls = cells.counts * (cells.residuals - centres[_owners(cells)])
-    spread = csr_array((pulls, cells.index, cells.starts), shape=(len(centres), len(cells.table)))
+    spread = csr_array((pulls, cells.rows, cells.starts), shape=(len(centres), len(cells.table)))
     return np.asarray(spread @ cells.table.astype(np.float64))
