@@ -4,6 +4,9 @@ Values are drawn in pieces, each from its own stream of 64-bit words: the operat
 `rng` is None, else an SFC64 generator seeded from `rng`. Within a piece, each step of a rejection
 loop runs over all the values still pending. That leaves no branch to mispredict, and uses the
 words in the order that the twin does.
+
+Secure bytes are the main cost, so a coin reads one byte, and a whole word only if that leaves it
+in doubt.
 """
 
 import os
@@ -26,7 +29,8 @@ cdef extern from "numpy/random/bitgen.h":
 
 cdef enum:
     PIECE = 16384  # positions in a piece fit in 16 bits
-    SECURE_SLOWDOWN = 8  # roughly, beside a seeded stream
+    SECURE_SLOWDOWN = 2  # roughly, beside a seeded stream
+    FRACTION_BITS = 53  # of the chance of rounding up
     MAX_SHIFT = 50  # leaves 13 bits for counters whose tails fall at least as fast as exp(-k)
 
 cdef struct Stream:
@@ -35,13 +39,15 @@ cdef struct Stream:
     uint64_t a, b, c, counter
 
 cdef struct Space:
-    # One worker's stream and, for the Laplace sampler, arrays of one entry per value of a piece.
+    # One worker's stream, and arrays of one entry per value of a piece.
     Stream stream
     uint64_t* words
+    uint8_t* bytes  # with room for whole words
+    uint16_t* doubtful
     uint16_t* flipping
     uint16_t* growing
     uint8_t* heads
-    uint8_t* negative
+    uint8_t* wins
 
 cdef struct Settings:
     const double* rewards
@@ -68,7 +74,7 @@ def round_to_grid(const double[::1] rewards not None, double low, double high, i
     cdef Settings settings = Settings(NULL, low, high, levels, 0, 0)
     if rewards.shape[0]:
         settings.rewards = &rewards[0]
-    return sample(round_piece, &settings, rewards.shape[0], 40, rng, threads)
+    return sample(round_piece, &settings, rewards.shape[0], 80, rng, threads)
 
 
 def discrete_laplace(Py_ssize_t n, int shift, rng, int threads):
@@ -76,13 +82,13 @@ def discrete_laplace(Py_ssize_t n, int shift, rng, int threads):
     cdef Settings settings = Settings(NULL, 0, 0, 0, shift, 0)
     if not 0 <= shift <= MAX_SHIFT:
         raise ValueError(f"shift must be from 0 to {MAX_SHIFT}, got {shift}")
-    return sample(laplace_piece, &settings, n, 250, rng, threads)
+    return sample(laplace_piece, &settings, n, 400, rng, threads)
 
 
 def bernoulli(Py_ssize_t n, uint64_t threshold, rng, int threads):
     """Draw n integers that are 1 with probability threshold / 2**64, and 0 otherwise."""
     cdef Settings settings = Settings(NULL, 0, 0, 0, 0, threshold)
-    return sample(bernoulli_piece, &settings, n, 20, rng, threads)
+    return sample(bernoulli_piece, &settings, n, 100, rng, threads)
 
 
 cdef object sample(Sampler sampler, const Settings* settings, Py_ssize_t n, double flops_each,
@@ -128,19 +134,19 @@ cdef int draw_seeds(bit_generator, Py_ssize_t n, uint64_t* seeds) except -1:
 
 
 cdef void allocate(Run* run, Job* job) noexcept nogil:
-    cdef Py_ssize_t size = min(job.n, <Py_ssize_t> PIECE) if job.sampler == laplace_piece else 0
-    cdef Py_ssize_t total = size * run.threads, at
-    cdef uint64_t* words = <uint64_t*> scratch(run, total, sizeof(uint64_t))
-    cdef uint16_t* indices = <uint16_t*> scratch(run, 2 * total, sizeof(uint16_t))
-    cdef uint8_t* flags = <uint8_t*> scratch(run, 2 * total, sizeof(uint8_t))
+    cdef Py_ssize_t size = (min(job.n, <Py_ssize_t> PIECE) + 7) // 8 * 8
+    cdef uint64_t* words = <uint64_t*> scratch(run, size * run.threads, sizeof(uint64_t))
+    cdef uint16_t* indices = <uint16_t*> scratch(run, 3 * size * run.threads, sizeof(uint16_t))
+    cdef uint8_t* flags = <uint8_t*> scratch(run, 3 * size * run.threads, sizeof(uint8_t))
     cdef int worker
     job.spaces = <Space*> scratch(run, run.threads, sizeof(Space))
     if run.status != OK:
         return
     for worker in range(run.threads):
-        at = size * worker
-        job.spaces[worker] = Space(Stream(True, 0, 0, 0, 0, 0), words + at, indices + 2 * at,
-                                   indices + 2 * at + size, flags + 2 * at, flags + 2 * at + size)
+        job.spaces[worker] = Space(Stream(True, 0, 0, 0, 0, 0), words, flags, indices,
+                                   indices + size, indices + 2 * size, flags + size,
+                                   flags + 2 * size)
+        words, indices, flags = words + size, indices + 3 * size, flags + 3 * size
 
 
 cdef void run_piece(void* context, Py_ssize_t piece, int worker) noexcept nogil:
@@ -183,9 +189,6 @@ cdef uint64_t draw_below(Stream* stream, Py_ssize_t n, uint64_t bound,
     cdef uint64_t unit = UINT64_MAX // bound, limit = unit * bound
     cdef Py_ssize_t i
     cdef bint again
-    if bound == 1:
-        memset(words, 0, n * sizeof(uint64_t))
-        return 1
     again = draw(stream, n, words) >= limit
     while again and not stream.error:
         again = False
@@ -195,35 +198,71 @@ cdef uint64_t draw_below(Stream* stream, Py_ssize_t n, uint64_t bound,
     return unit
 
 
-cdef inline void flip_exp(Space* space, Py_ssize_t n, const uint64_t* numerators,
-                          uint64_t denominator) noexcept nogil:
-    """Set heads[i] with probability exp(-numerators[i] / denominator); NULL stands for ones.
+cdef inline const uint8_t* draw_bytes(Space* space, Py_ssize_t n) noexcept nogil:
+    draw(&space.stream, (n + 7) // 8, <uint64_t*> space.bytes)
+    return space.bytes
+
+
+cdef inline int64_t shortfall(int64_t numerator, int64_t byte, int64_t k, int shift) noexcept nogil:
+    """256 * (numerator - byte / 256 * k * 2**shift) if that is positive, with no overflow."""
+    return (numerator << 8) - (min(byte * k, 256) << shift)
+
+
+cdef inline void toss(Space* space, Py_ssize_t n, const int64_t* numerators, const uint16_t* places,
+                      int64_t k, int shift) noexcept nogil:
+    """Set wins[j] with probability numerators[places[j]] / (k * 2**shift), exactly.
+
+    A numerator is at most 2**shift, and NULL stands for ones. The coin wins if a uniform number
+    is below that ratio. Its first byte decides, unless the ratio lies within that byte's span.
+    """
+    cdef const uint8_t* first = draw_bytes(space, n)
+    cdef uint8_t* wins = space.wins
+    cdef uint16_t* doubtful = space.doubtful
+    cdef uint64_t denominator = k << shift, unit
+    cdef Py_ssize_t doubts = 0, i, j
+    cdef int64_t gap
+    for j in range(n):
+        gap = shortfall(numerators[places[j]] if numerators else 1, first[j], k, shift)
+        wins[j] = gap > 0
+        if <uint64_t> (gap - 1) < denominator - 1:
+            doubtful[doubts] = j
+            doubts += 1
+    unit = draw_below(&space.stream, doubts, denominator, space.words)
+    for i in range(doubts):
+        j = doubtful[i]
+        gap = shortfall(numerators[places[j]] if numerators else 1, first[j], k, shift)
+        wins[j] = space.words[i] < unit * gap
+
+
+cdef inline void flip_exp(Space* space, Py_ssize_t n, const int64_t* numerators,
+                          int shift) noexcept nogil:
+    """Set heads[i] with probability exp(-numerators[i] / 2**shift); NULL stands for ones.
 
     With x that ratio, toss coins of bias x/1, x/2, x/3, ... The first to fail has an odd number
     with probability 1 - x + x^2/2! - ... = exp(-x).
     """
-    cdef uint64_t* words = space.words
     cdef uint16_t* pending = space.flipping
     cdef uint8_t* heads = space.heads
-    cdef uint64_t unit, k = 1
+    cdef const uint8_t* wins = space.wins
+    cdef int64_t k = 1
     cdef Py_ssize_t i, j, kept
-    if numerators == NULL and denominator == 1:
+    if numerators == NULL and shift == 0:
         k = 2  # the first coin is certain
     for i in range(n):
         pending[i] = i
     while n and not space.stream.error:
-        unit = draw_below(&space.stream, n, k * denominator, words)
+        toss(space, n, numerators, pending, k, shift)
         kept = 0
         for j in range(n):
             i = pending[j]
             heads[i] = k & 1
             pending[kept] = i
-            kept += words[j] < (unit if numerators == NULL else unit * numerators[i])
+            kept += wins[j]
         n = kept
         k += 1
 
 
-cdef void add_geometric(Space* space, Py_ssize_t n, uint64_t step, uint64_t* totals) noexcept nogil:
+cdef void add_geometric(Space* space, Py_ssize_t n, int64_t step, int64_t* totals) noexcept nogil:
     """Add step * v to each total, where v >= 0 has probability proportional to exp(-v)."""
     cdef uint16_t* pending = space.growing
     cdef const uint8_t* heads = space.heads
@@ -231,7 +270,7 @@ cdef void add_geometric(Space* space, Py_ssize_t n, uint64_t step, uint64_t* tot
     for j in range(n):
         pending[j] = j
     while n and not space.stream.error:
-        flip_exp(space, n, NULL, 1)
+        flip_exp(space, n, NULL, 0)
         kept = 0
         for j in range(n):
             pending[kept] = pending[j]
@@ -244,49 +283,51 @@ cdef void add_geometric(Space* space, Py_ssize_t n, uint64_t step, uint64_t* tot
 cdef void laplace_piece(const Settings* settings, Space* space, Py_ssize_t start, Py_ssize_t n,
                         int64_t* out) noexcept nogil:
     """Canonne, Kamath and Steinke's sampler: |z| = u + scale * v, with u below the scale."""
-    cdef uint64_t scale = <uint64_t> 1 << settings.shift
-    cdef uint64_t* sizes
-    cdef uint8_t* negative = space.negative
+    cdef int64_t scale = <int64_t> 1 << settings.shift, size, sign
+    cdef int64_t* sizes
     cdef const uint8_t* heads = space.heads
-    cdef Py_ssize_t i, tries, kept, done = 0
-    cdef int64_t size, sign
+    cdef const uint8_t* random
+    cdef Py_ssize_t i, tries, kept, done = 0, _
     while done < n and not space.stream.error:
         tries = n - done
-        sizes = <uint64_t*> out + done  # results overwrite only sizes that have been read
-        draw(&space.stream, tries, sizes)
-        for i in range(tries):
-            negative[i] = sizes[i] >> 63
-            sizes[i] &= scale - 1
-        flip_exp(space, tries, sizes, scale)
+        sizes = out + done  # results overwrite only sizes that have been read
+        memset(sizes, 0, tries * sizeof(int64_t))
+        for _ in range((settings.shift + 7) // 8):
+            random = draw_bytes(space, tries)
+            for i in range(tries):
+                sizes[i] = (sizes[i] << 8 | random[i]) & (scale - 1)
+        flip_exp(space, tries, sizes, settings.shift)
         kept = 0
         for i in range(tries):
             sizes[kept] = sizes[i]
-            negative[kept] = negative[i]
             kept += heads[i]
         add_geometric(space, kept, scale, sizes)
+        random = draw_bytes(space, (kept + 7) // 8)
         for i in range(kept):
-            size, sign = sizes[i], negative[i]
+            size, sign = sizes[i], random[i >> 3] >> (i & 7) & 1
             out[done] = (size ^ -sign) + sign
             done += size >= sign  # minus zero is dropped, or zero would count twice
 
 
+cdef inline double position(const Settings* settings, Py_ssize_t i) noexcept nogil:
+    """Rounding is monotone, so the quotient is in [0, 1] and the position in [0, levels]."""
+    cdef double low = settings.low, high = settings.high
+    cdef double clipped = settings.rewards[i] if settings.rewards[i] > low else low
+    return ((clipped if clipped < high else high) - low) / (high - low) * settings.levels
+
+
 cdef void round_piece(const Settings* settings, Space* space, Py_ssize_t start, Py_ssize_t n,
                       int64_t* out) noexcept nogil:
-    cdef const double* rewards = settings.rewards + start
-    cdef double low = settings.low, high = settings.high, levels = settings.levels
-    cdef double clipped, position, uniform
-    cdef uint64_t* words = <uint64_t*> out
-    cdef int64_t level
+    cdef double unit = <int64_t> 1 << FRACTION_BITS, place
+    cdef uint16_t* places = space.flipping
+    cdef const uint8_t* wins = space.wins
     cdef Py_ssize_t i
-    draw(&space.stream, n, words)
     for i in range(n):
-        clipped = rewards[i] if rewards[i] > low else low
-        clipped = clipped if clipped < high else high
-        # Rounding is monotone, so the quotient is in [0, 1] and the position in [0, levels].
-        position = (clipped - low) / (high - low) * levels
-        level = <int64_t> position
-        uniform = <int64_t> (words[i] >> 11) * (1.0 / 9007199254740992.0)
-        out[i] = level + (uniform < position - level)
+        place = position(settings, start + i)
+        out[i], places[i] = <int64_t> ((place - <int64_t> place) * unit), i
+    toss(space, n, out, places, 1, FRACTION_BITS)
+    for i in range(n):
+        out[i] = <int64_t> position(settings, start + i) + wins[i]
 
 
 cdef void bernoulli_piece(const Settings* settings, Space* space, Py_ssize_t start, Py_ssize_t n,

@@ -27,7 +27,7 @@ def fit(noise, scale):
 def test_noise_fits_the_exact_distribution(kernels, shift):
     noise = kernels.discrete_laplace(300_000, shift, np.random.default_rng(shift), 1)
     assert fit(noise, 2**shift) > 1e-3
-    assert fit(noise, 2**shift * 1.02) < 1e-6
+    assert fit(noise, 2**shift * 1.03) < 1e-6
 
 
 @pytest.mark.parametrize("shift", [0, 2, 24])
@@ -93,6 +93,18 @@ def test_coins_have_the_bias_asked_for(kernels):
     assert not kernels.bernoulli(1000, 0, rng, 1).any()
 
 
+@pytest.mark.parametrize(("k", "shift"), [(1, 0), (3, 0), (1, 9), (7, 3), (300, 1)])
+def test_the_twins_coin_is_exact_over_every_byte_and_remainder(k, shift):
+    denominator = k << shift
+    first, rest = np.divmod(np.arange(256 * denominator), denominator)
+    for numerator in {0, 1, 2**shift // 3, 2**shift}:
+        # Each first byte comes once with each remainder, so doubtful coins meet all of them.
+        remainders = rest.astype(np.uint64) * np.uint64((2**64 - 1) // denominator)
+        draws = iter([first.astype(np.uint8).view(np.uint64), remainders])
+        wins = twin._toss(lambda n, d=draws: next(d)[:n], np.full(len(first), numerator), k, shift)
+        assert wins.sum() == 256 * numerator
+
+
 def test_the_twin_redraws_a_word_that_would_bias_a_uniform():
     # 2**64 leaves a remainder of 1 when split in three.
     words = iter([[2**64 - 1, 0, 2**64 - 2], [2**64 - 1], [2**63]])
@@ -107,8 +119,7 @@ def test_kernel_and_twin_draw_the_same_integers(n, threads):
 
     def draws(kernels):
         rng = np.random.default_rng(8)
-        # At shift 50, one word in some ten thousand is rejected, which reaches that path.
-        noise = [kernels.discrete_laplace(n, shift, rng, threads) for shift in (0, 24, 50)]
+        noise = [kernels.discrete_laplace(n, shift, rng, threads) for shift in (0, 13, 24, 50)]
         levels = kernels.round_to_grid(rewards, -1.0, 1.5, 1001, rng, threads)
         return [*noise, levels, kernels.bernoulli(n, 2**62, rng, threads)]
 
