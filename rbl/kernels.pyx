@@ -92,7 +92,8 @@ cdef Status optimal_design(const double* arms, Py_ssize_t n, Py_ssize_t d, doubl
             and 0 < tol < INFINITY):
         return BAD_ARGUMENT
     cdef Rows rows = row_major(arms, n, d)
-    cdef search.DesignOutcome outcome = search.DesignOutcome(0, 0, 0, NULL)
+    cdef search.DesignOutcome outcome
+    outcome.rank, outcome.max_variance = 0, 0
     cdef runtime.Run run = runtime.begin(threads, False)
     search.find_design(&run, &rows, tol, weights, &outcome)
     rank[0], max_variance[0] = outcome.rank, outcome.max_variance

@@ -3,13 +3,26 @@
 from typing import Protocol
 
 from rbl._backend import compiled_import, resolve
-from rbl._base.arrays import Floats, Matrix
+from rbl._base.arrays import Floats, Integers, Matrix
 
 
 class Kernels(Protocol):
     def optimal_design(
         self, arms: Matrix, tol: float, threads: int
-    ) -> tuple[Floats, Floats, float]: ...
+    ) -> tuple[Floats, float, Floats, Floats]: ...
+    def fill_runs(self, arms: Floats, high: Integers, counts: Integers, total: int) -> Integers: ...
+    def exchange_runs(
+        self, arms: Floats, low: Integers, high: Integers, counts: Integers, most_gain: float
+    ) -> Integers: ...
+    def search_runs(
+        self,
+        arms: Floats,
+        low: Integers,
+        high: Integers,
+        unspanned: Floats,
+        draws: Integers,
+        kept: Integers,
+    ) -> Integers: ...
 
 
 def kernels(backend: str | None) -> Kernels:

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rbl
+from rbl._estimators.design import round_quickly
 
 
 def gaussian(n, d, seed=0):
@@ -95,6 +96,8 @@ SHAPES = {
     "constant columns": (np.c_[np.ones((40, 2)), gaussian(40, 2), np.zeros(40)], 3),
     "one column": (gaussian(2000, 1), 1),
     "one row": (gaussian(1, 5), 1),
+    "independent": (gaussian(40, 40), 40),
+    "one-hot with a control": (np.eye(41, 40), 40),
     "wide": (gaussian(7, 60), 7),
     "very wide": (gaussian(12, 4) @ gaussian(4, 20_000), 4),
 }
@@ -129,7 +132,7 @@ def test_backends_take_the_same_steps_on_few_arms(arms, tol, instructions):
     ours, twin = (rbl.optimal_design(arms, tol=tol, backend=name) for name in ("compiled", "numpy"))
     np.testing.assert_allclose(ours.weights, twin.weights, atol=1e-11)
     for n in (ours.rank, ours.rank + 2, len(ours.support), 60, 1001, 10**6):
-        np.testing.assert_array_equal(ours.round(n), twin.round(n))
+        np.testing.assert_array_equal(round_quickly(ours, n), round_quickly(twin, n))
 
 
 def test_ties_go_to_the_lowest_row(backend):

@@ -27,7 +27,10 @@ cdef void arrange(Run* run, WorkingSet* work) noexcept nogil
 # Compute total, log_det and root from the weights. Return whether M is positive definite.
 cdef bint factor_design(Run* run, WorkingSet* work) noexcept nogil
 
-# Scale the weights to sum to the rank, and compute everything else from them.
+# factor_design, and then the inverse and the variances too.
+cdef bint invert_design(Run* run, WorkingSet* work) noexcept nogil
+
+# Scale the weights to sum to the rank, and then invert_design.
 cdef bint refresh(Run* run, WorkingSet* work) noexcept nogil
 
 # variances = ((arms @ matrix) ** 2).sum(axis=1), where matrix[k, j] is zero for k > j + below.
@@ -36,6 +39,9 @@ cdef void measure(Run* run, WorkingSet* work, const double* matrix,
 
 # The largest variance in the design, over the rank, less 1: what `tol` bounds.
 cdef double excess(const WorkingSet* work) noexcept nogil
+
+# Change one weight, and update total, the inverse and the variances (Sherman-Morrison).
+cdef void add_weight(WorkingSet* work, Py_ssize_t arm, double change) noexcept nogil
 
 # Take Frank-Wolfe steps until the excess is at most `tol`: no more than `steps` of them, and no
 # more than `patience` in a row that bring in no new arm. This leaves root and log_det stale.

@@ -78,12 +78,17 @@ cdef bint factor_design(Run* run, WorkingSet* work) noexcept nogil:
 
 
 cdef bint refresh(Run* run, WorkingSet* work) noexcept nogil:
-    cdef Py_ssize_t width = work.width, i, j
+    cdef Py_ssize_t i
     cdef double total = 0
     for i in range(work.count):
         total += work.weights[i]
     for i in range(work.count):
         work.weights[i] *= work.rank / total
+    return invert_design(run, work)
+
+
+cdef bint invert_design(Run* run, WorkingSet* work) noexcept nogil:
+    cdef Py_ssize_t width = work.width, i, j
     if not factor_design(run, work):
         return False
     memset(work.inverse, 0, width * width * sizeof(double))
@@ -140,7 +145,6 @@ cdef void frank_wolfe(Run* run, WorkingSet* work, double tol, Py_ssize_t steps,
 
 
 cdef void add_weight(WorkingSet* work, Py_ssize_t arm, double change) noexcept nogil:
-    """Update the inverse and the variances by Sherman-Morrison."""
     cdef const double* x = work.arms + arm * work.width
     cdef double* z = work.block
     matvec(work.width, work.width, work.inverse, work.width, x, z)

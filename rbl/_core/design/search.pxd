@@ -2,13 +2,12 @@
 
 from rbl._core.base.dense cimport Rows
 from rbl._core.base.runtime cimport Run
+from rbl._core.linalg.whitening cimport Basis
 
 cdef struct DesignOutcome:
     Py_ssize_t rank
     double max_variance  # recomputed over all arms
-    # The arms of the support in an orthonormal basis, in row order, in the run's scratch memory.
-    Py_ssize_t support_size
-    const double* support_arms  # support_size by rank
+    Basis basis  # of the arms, in the run's scratch memory
 
 # Write one weight for each of the arms (at least one), summing to 1, such that
 # max_variance <= (1 + tol) * rank, or as near to that as rounding allows. tol must be positive.

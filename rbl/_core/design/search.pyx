@@ -9,7 +9,7 @@ import numpy as np
 
 from libc.math cimport INFINITY, NAN, fabs
 from libc.stdint cimport uint64_t
-from libc.string cimport memcpy, memmove, memset
+from libc.string cimport memset
 
 from rbl._core.base.dense cimport Rows, dot, matmul, matvec, padded, rows_of
 from rbl._core.base.runtime cimport OK, Run, begin, check, finish, parallel_for, scratch, stopped
@@ -22,7 +22,7 @@ from rbl._core.design.frank_wolfe cimport (
 )
 from rbl._core.design.polish cimport Polisher, polish
 from rbl._core.linalg.column_choice cimport load_scaled
-from rbl._core.linalg.whitening cimport Basis, find_basis
+from rbl._core.linalg.whitening cimport Basis, as_array, find_basis
 
 cdef enum:
     BLOCK = 32  # rows
@@ -52,21 +52,22 @@ cdef struct Search:
 
 
 def optimal_design(arms, double tol, int threads):
-    """Return the weights, the whitened arms of the support, and the largest variance."""
+    """Return the weights, the largest variance, and `units` and W that whiten `arms / units`."""
     cdef Rows rows = rows_of(arms)
     cdef DesignOutcome outcome
+    cdef Basis* basis = &outcome.basis
     weights = np.empty(rows.n)
     cdef double[::1] out = weights
-    cdef double[:, ::1] support
     cdef Run run = begin(threads, True)
     try:
         with nogil:
             find_design(&run, &rows, tol, &out[0], &outcome)
         check(run.status)
-        support = support_arms = np.empty((outcome.support_size, outcome.rank))
-        if outcome.rank:
-            memcpy(&support[0, 0], outcome.support_arms, support_arms.nbytes)
-        return weights, support_arms, outcome.max_variance
+        units = np.ones(rows.d)
+        if basis.scale:
+            units /= <double[:rows.d]> basis.scale
+        basis.scale = NULL
+        return weights, outcome.max_variance, units, as_array(basis, rows.d)
     finally:
         finish(&run)
 
@@ -82,16 +83,22 @@ cdef int find_design(Run* run, const Rows* arms, double tol, double* weights,
         if stopped(run):
             return run.status
         memset(weights + i, 0, min(65536, arms.n - i) * sizeof(double))
-    outcome[0] = DesignOutcome(search.basis.rank, 0, 1, NULL)
+    outcome[0] = DesignOutcome(search.basis.rank, 0, search.basis)
     if outcome.rank == 0:
         weights[0] = 1
+        return OK
+    if outcome.rank == arms.n:  # det M is a constant times the product of the weights
+        outcome.max_variance = arms.n
+        for i in range(arms.n):
+            weights[i] = 1.0 / arms.n
         return OK
     cdef WorkingSet work = empty_set(run, outcome.rank)
     if prepare(run, &search) != OK or start(run, &search, &work) != OK:
         return run.status
     outcome.max_variance = (1 + optimize(run, &search, &work, tol)) * outcome.rank
     if run.status == OK:
-        report(&work, weights, outcome)
+        for i in range(work.count):
+            weights[work.rows[i]] = work.weights[i] / work.total
     return run.status
 
 
@@ -335,14 +342,3 @@ cdef void load(Run* run, const Search* search, WorkingSet* work) noexcept nogil:
                work.arms + first * work.width)
         first += count
     arrange(run, work)
-
-
-cdef void report(WorkingSet* work, double* weights, DesignOutcome* outcome) noexcept nogil:
-    cdef Py_ssize_t i
-    outcome.support_size, outcome.support_arms = 0, work.arms
-    for i in range(work.count):
-        if work.weights[i] > 0:
-            weights[work.rows[i]] = work.weights[i] / work.total
-            memmove(work.arms + outcome.support_size * work.rank, work.arms + i * work.width,
-                    work.rank * sizeof(double))
-            outcome.support_size += 1

@@ -13,12 +13,14 @@ COARSE = 0.01  # the excess down to which Frank-Wolfe steps do well alone
 FINEST = 1e-14
 
 
-def optimal_design(arms: Matrix, tol: float, threads: int) -> tuple[Floats, Floats, float]:
-    """Return the weights, the whitened arms of the support, and the largest variance."""
-    points = orthonormalize(arms)[0]
+def optimal_design(arms: Matrix, tol: float, threads: int) -> tuple[Floats, float, Floats, Floats]:
+    """Return the weights, the largest variance, and `units` and W that whiten `arms / units`."""
+    points, transform, units = orthonormalize(arms)
     rank = points.shape[1]
     if rank == 0:
-        return np.eye(1, len(points))[0], points[:1], 0.0
+        return np.eye(1, len(points))[0], 0.0, units, transform
+    if rank == len(points):  # det M is a constant times the product of the weights
+        return np.full(rank, 1 / rank), float(rank), units, transform
     weights = _start(points)
     goal = max(tol * (1 - TIE), FINEST)
     if rank == 1 and _variances(points, weights).max() > 1 + goal:
@@ -33,7 +35,7 @@ def optimal_design(arms: Matrix, tol: float, threads: int) -> tuple[Floats, Floa
         support = weights > 0
         weights[support] = _newton(points[support], weights[support])
         weights *= rank / weights.sum()
-    return weights / weights.sum(), points[weights > 0], float((1 + excess) * rank)
+    return weights / weights.sum(), float((1 + excess) * rank), units, transform
 
 
 def _start(points: Floats) -> Floats:
