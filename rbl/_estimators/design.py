@@ -189,7 +189,7 @@ def optimal_design(
             ConvergenceWarning,
             stacklevel=2,
         )
-    support = np.flatnonzero(weights)
+    support = np.flatnonzero(weights > 0)
     candidates = Candidates(matrix, units, whitener, support, backend)
     return Design(weights, support, rank, max_variance, converged, candidates, done)
 

@@ -12,7 +12,9 @@ from libc.stdint cimport uint64_t
 from libc.string cimport memset
 
 from rbl._core.base.dense cimport Rows, dot, matmul, matvec, padded, rows_of
-from rbl._core.base.runtime cimport OK, Run, begin, check, finish, parallel_for, scratch, stopped
+from rbl._core.base.runtime cimport (
+    OK, Run, begin, check, finish, next_uniform, parallel_for, scratch, stopped,
+)
 from rbl._core.base.selection cimport Entry, sift_down
 from rbl._core.design.algebra cimport (
     add_outer, extremes, lower_by_squares, mapped_squares, multiply,
@@ -26,6 +28,7 @@ from rbl._core.linalg.whitening cimport Basis, as_array, find_basis
 
 cdef enum:
     BLOCK = 32  # rows
+    CLEARED = 65536  # weights in one piece
     FEW_ARMS = 512  # up to which the working set is all of them
 
 cdef double TIE = 1e-6
@@ -36,13 +39,15 @@ cdef struct Search:
     const Rows* arms
     Basis basis
     double* weights
-    double* scores  # of the last scan
+    double* scores  # of the last scan; -1 marks an arm as chosen
+    double* peaks  # the largest score in each block, or -1 if it has a chosen arm
+    double level  # above which a score shows that an arm needs weight
+    Py_ssize_t* counts_above  # for each worker
     Py_ssize_t intake  # how many of the best-scoring arms join the working set
     Py_ssize_t most_intake
-    Py_ssize_t above  # how many scored above the level, at the last choice
+    Py_ssize_t above  # how many scored above the level
     Entry* heap  # minus the best scores
     uint64_t random
-    double* largest  # the score, for each worker
     double* buffers  # two blocks for each worker
     # A scan maps each arm by `matrix`, after whitening it if `whiten_first`.
     bint whiten_first
@@ -79,10 +84,8 @@ cdef int find_design(Run* run, const Rows* arms, double tol, double* weights,
     search.arms, search.weights, search.random = arms, weights, 0
     if find_basis(run, arms, NULL, &search.basis) != OK:
         return run.status
-    for i in range(0, arms.n, 65536):
-        if stopped(run):
-            return run.status
-        memset(weights + i, 0, min(65536, arms.n - i) * sizeof(double))
+    if parallel_for(run, (arms.n - 1) // CLEARED + 1, 20.0 * arms.n, clear_weights, &search) != OK:
+        return run.status
     outcome[0] = DesignOutcome(search.basis.rank, 0, search.basis)
     if outcome.rank == 0:
         weights[0] = 1
@@ -102,6 +105,12 @@ cdef int find_design(Run* run, const Rows* arms, double tol, double* weights,
     return run.status
 
 
+cdef void clear_weights(void* context, Py_ssize_t piece, int worker) noexcept nogil:
+    cdef const Search* search = <Search*> context
+    memset(search.weights + piece * CLEARED, 0,
+           min(<Py_ssize_t> CLEARED, search.arms.n - piece * CLEARED) * sizeof(double))
+
+
 cdef int prepare(Run* run, Search* search) noexcept nogil:
     cdef Py_ssize_t n = search.arms.n, d = search.arms.d, width = search.basis.width
     search.intake = max(256, 16 * search.basis.rank)
@@ -110,9 +119,10 @@ cdef int prepare(Run* run, Search* search) noexcept nogil:
     else:
         search.most_intake = min(8 * search.intake, n - 1)
         search.heap = <Entry*> scratch(run, search.most_intake, sizeof(Entry))
-        search.largest = <double*> scratch(run, run.threads, sizeof(double))
+        search.counts_above = <Py_ssize_t*> scratch(run, run.threads, sizeof(Py_ssize_t))
         search.product = <double*> scratch(run, padded(d) * width, sizeof(double))
     search.scores = <double*> scratch(run, padded(n), sizeof(double))
+    search.peaks = <double*> scratch(run, n // BLOCK + 1, sizeof(double))
     search.buffers = <double*> scratch(run, 2 * run.threads * BLOCK * padded(d), sizeof(double))
     # One product is faster, but it would round ill-conditioned arms unlike the working set does.
     search.whiten_first = search.basis.cancellation > 30
@@ -130,8 +140,9 @@ cdef int start(Run* run, Search* search, WorkingSet* work) noexcept nogil:
         complement[i * width + i] = 1
     while found < rank:
         if search.intake < search.arms.n:
+            search.level = 0.5 * (rank - found) / search.arms.n
             scan(run, search, complement, rank if found else 0)
-        if choose(run, search, work, 0.5 * (rank - found) / search.arms.n) != OK:
+        if choose(run, search, work) != OK:
             break
         measure(run, work, complement, rank if found else 0)
         mean = 0  # a fresh set holds the farthest arm of all
@@ -164,6 +175,7 @@ cdef double optimize(Run* run, Search* search, WorkingSet* work, double tol) noe
         inside = improve(run, work, &polisher, aim, 0.05)
         if inside != inside:
             return NAN
+        search.level = (1 + max(goal, inside)) * work.rank / work.total
         overall = scan(run, search, work.root, 0) * work.total / work.rank - 1
         # Rounding has the last word when the set itself falls short, or no other arm is worse.
         setbacks += inside > aim or (aim == goal and overall < inside + 1e-13)
@@ -172,7 +184,7 @@ cdef double optimize(Run* run, Search* search, WorkingSet* work, double tol) noe
         if overall > best / 2:  # arms that left the set are coming back
             search.intake = min(2 * search.intake, search.most_intake)
         best = min(best, overall)
-        if choose(run, search, work, (1 + max(goal, inside)) * work.rank / work.total) != OK:
+        if choose(run, search, work) != OK:
             return NAN
         # A set chosen from a rough design, or while many arms want in, is seldom the last.
         # Precision on it would be wasted.
@@ -235,9 +247,12 @@ cdef double scan(Run* run, Search* search, const double* matrix, Py_ssize_t belo
                     break
     parallel_for(run, (n - 1) // search.piece_rows + 1, 0.4 * n * (d + 32) * width, score_rows,
                  search)
+    search.above = 0
     for i in range(run.threads):
-        largest = max(largest, search.largest[i])
-        search.largest[i] = 0
+        search.above += search.counts_above[i]
+        search.counts_above[i] = 0
+    for i in range((n - 1) // BLOCK + 1):
+        largest = max(largest, search.peaks[i])
     return largest
 
 
@@ -248,7 +263,8 @@ cdef void score_rows(void* context, Py_ssize_t piece, int worker) noexcept nogil
     cdef Py_ssize_t row = piece * search.piece_rows, stop = min(row + search.piece_rows, arms.n)
     cdef double* buffer = search.buffers + 2 * worker * BLOCK * full
     cdef const double* block
-    cdef double largest = search.largest[worker]
+    cdef double peak, level = search.level
+    cdef Py_ssize_t above = 0
     cdef bint in_place = not arms.single and arms.column_stride == 8 and not search.basis.scale
     while row < stop:
         count, depth = min(<Py_ssize_t> BLOCK, stop - row), arms.d
@@ -264,70 +280,81 @@ cdef void score_rows(void* context, Py_ssize_t piece, int worker) noexcept nogil
             block, stride, depth = buffer + BLOCK * full, width, search.basis.rank
         mapped_squares(count, block, stride, depth, search.below, search.matrix, width,
                        search.scores + row)
+        peak = 0
         for i in range(row, row + count):
-            largest = max(largest, search.scores[i])
+            peak = max(peak, search.scores[i])
+            above += search.scores[i] > level
+        search.peaks[row // BLOCK] = peak
         row += count
-    search.largest[worker] = largest
+    search.counts_above[worker] += above
 
 
-cdef int choose(Run* run, Search* search, WorkingSet* work, double level) noexcept nogil:
-    """Refill the set: its support, the best-scoring arms, and a sample of those above `level`.
+cdef int choose(Run* run, Search* search, WorkingSet* work) noexcept nogil:
+    """Refill the set: its support, the best-scoring arms, and a sample of those above the level.
 
     The best arms may all be neighbours. The sample reaches the other places that need weight.
     """
-    cdef Py_ssize_t n = search.arms.n, count = n, held = 0, i
+    cdef Py_ssize_t n = search.arms.n, count = 0, block, i
     cdef bint everyone = search.intake == n
     for i in range(work.count):
         if work.weights[i] > 0:
             search.weights[work.rows[i]] = work.weights[i]
             search.scores[work.rows[i]] = -1
-            held += 1
+            count += 1
     if not everyone:
-        count = held + mark(run, search, level)
-    if resize(run, work, count) != OK:
+        count += mark_best(run, search)
+        count += mark_sample(search)
+    for i in range(work.count):  # only now, since mark_best reads the peaks
+        if work.weights[i] > 0:
+            mark(search, work.rows[i])
+    if resize(run, work, n if everyone else count) != OK:
         return run.status
     count = 0
-    for i in range(n):
-        if everyone or search.scores[i] < 0:
-            work.rows[count], work.weights[count] = i, search.weights[i]
-            search.weights[i] = 0
-            count += 1
+    for block in range((n - 1) // BLOCK + 1):
+        if everyone or search.peaks[block] < 0:
+            for i in range(block * BLOCK, min(block * BLOCK + BLOCK, n)):
+                if everyone or search.scores[i] < 0:
+                    work.rows[count], work.weights[count] = i, search.weights[i]
+                    search.weights[i] = 0
+                    count += 1
     load(run, search, work)
     return run.status
 
 
-cdef Py_ssize_t mark(Run* run, Search* search, double level) noexcept nogil:
-    """Set the score of each newly chosen arm to -1, and return their number."""
-    cdef Py_ssize_t n = search.arms.n, size = search.intake, above = 0, count = 0, ties = 0, i
+cdef inline void mark(Search* search, Py_ssize_t row) noexcept nogil:
+    search.scores[row] = search.peaks[row // BLOCK] = -1
+
+
+cdef Py_ssize_t mark_best(Run* run, Search* search) noexcept nogil:
+    """Mark up to `intake` arms of the largest positive scores, and return their number."""
+    cdef Py_ssize_t n = search.arms.n, size = search.intake, count = 0, block, i
     cdef Entry* heap = search.heap
-    cdef double* scores = search.scores
-    cdef double score, cut = 0
-    cdef uint64_t random = search.random
     memset(heap, 0, size * sizeof(Entry))
-    for i in range(n):
-        if i & 65535 == 0 and stopped(run):
+    for block in range((n - 1) // BLOCK + 1):
+        if block % 2048 == 0 and stopped(run):
             return 0
-        above += scores[i] > level
-        if scores[i] > cut:
-            heap[0].score = -scores[i]
-            sift_down(heap, size, 0)
-            cut = -heap[0].score
+        if search.peaks[block] > -heap[0].score:
+            for i in range(block * BLOCK, min(block * BLOCK + BLOCK, n)):
+                if search.scores[i] > -heap[0].score:
+                    heap[0] = Entry(-search.scores[i], i)
+                    sift_down(heap, size, 0)
     for i in range(size):
-        ties += heap[i].score == -cut
-    cdef uint64_t chance = <uint64_t> (2.0 ** 32 * size / (4 * above + 1))
-    for i in range(n):
-        if i & 65535 == 0 and stopped(run):
-            return 0
-        score = scores[i]
-        # A fixed congruential sequence, since a stride could match a period of the rows.
-        random = random * 6364136223846793005ULL + 1442695040888963407ULL
-        if score == cut and ties > 0:
-            ties -= 1
-        elif score <= cut and not (random >> 32 < chance) & (score > level):
-            continue
-        scores[i] = -1
-        count += 1
-    search.above, search.random = above, random
+        if heap[i].score < 0:
+            mark(search, heap[i].index)
+            count += 1
+    return count
+
+
+cdef Py_ssize_t mark_sample(Search* search) noexcept nogil:
+    """Mark about a quarter of `intake` more arms above the level, and return their number."""
+    # The gaps are random, since a fixed one could match a period of the rows.
+    cdef double widest = 8.0 * search.above / search.intake - 1
+    cdef Py_ssize_t row = 0, count = 0
+    while search.above > search.intake and row < search.arms.n:
+        if search.scores[row] > search.level:
+            mark(search, row)
+            count += 1
+        row += 1 + <Py_ssize_t> (widest * next_uniform(&search.random))
     return count
 
 
