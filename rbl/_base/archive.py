@@ -88,6 +88,9 @@ class Archive:
         self.header: dict[str, Any] = header
         self.derived: Members = {}  # what a migration puts in place of the members
 
+    def __contains__(self, name: str) -> bool:
+        return name in self.derived or f"{name}.npy" in self._bundle.namelist()
+
     def array(
         self,
         name: str,

@@ -3,7 +3,7 @@
 One possible value proves nothing, but a source's residuals add up to a score vector, and sources
 that tell the same lie have scores that point the same way. Each round:
 
-1. The model is fitted with the weights so far. No source counts for more than `size_limits` allows.
+1. The model is fitted with the weights so far. No source counts for more than its limit.
 2. The sources' levels are measured, so that no later test holds a common level against anyone.
 3. Each known group's direction becomes its members' mean residual. Along it, the sources are split
    into an honest crowd with a spread of its own and a shifted group, which gives each its odds.
@@ -37,7 +37,9 @@ _SETTLED = 0.02  # of the weight removed
 _NEGLIGIBLE = 0.01  # a weight this near to 0 or 1 is rounded
 _MOST_FITTED = 10_000  # sources: they fix a mixture's four numbers well enough
 _LONE_MARGIN = 1.5  # deviations beyond the largest that chance gives
-_LEVERAGE = 3.0  # the largest sources may hold this many times their share of the weight
+_FEWEST = 3  # sources: of two that disagree, either may be the honest one
+_OVERCUT = 1.25  # soft weights take a little from honest sources too
+_GENEROUS = 0.1  # of a report's variance: how much honest sources may differ, however few show it
 _LEAST_REJECTED = 0.02  # the share of its reports that any source may have had set aside
 _USUAL_NOISE = 4.0  # reports of the usual variance that each source is credited with
 _LARGEST_GROUP = 0.45  # of the sources: the honest must be a clear majority
@@ -59,29 +61,6 @@ class _Group(NamedTuple):
     level: int  # 1 or -1 if its members only report high or low, else 0
 
 
-def size_limits(sizes: Floats, contamination: float) -> Floats:
-    """Return factors that cut the largest sources down to a common size.
-
-    It is the largest at which no share `contamination` of the sources holds more than three times
-    that share of the reports, nor nearly half of them.
-    """
-    ordered = np.sort(sizes[sizes > 0])[::-1]
-    share = min(_LEVERAGE * contamination, (contamination + 0.5) / 2)
-    top = contamination * len(ordered)
-    if top == 0:
-        return np.ones(len(sizes))
-    # With the limit at each size in turn: the weight of all sources, and of the `top` largest.
-    ranks = np.arange(len(ordered) + 1)
-    after = np.append(np.cumsum(ordered[::-1])[::-1], 0)
-    everyone = ranks[:-1] * ordered + after[:-1]
-    cut = np.minimum(ranks[:-1], top)
-    largest = cut * ordered + np.interp(cut, ranks, after) - np.interp(top, ranks, after)
-    room = share * everyone - largest
-    first = int(np.argmax(room >= 0))
-    limit = np.interp(0, room[[first - 1, first]], ordered[[first - 1, first]]) if first else np.inf
-    return np.minimum(1, limit / np.where(sizes > 0, sizes, 1))
-
-
 def heaviness(cubes: Floats) -> Floats:
     """Return `Cells.tails`, given the means of `max(z, 0)^3` and `max(-z, 0)^3`."""
     return np.maximum(cubes - _NORMAL_CUBE, 0)
@@ -90,28 +69,31 @@ def heaviness(cubes: Floats) -> Floats:
 def judge(
     refit: Callable[[Floats], Cells],
     sizes: Floats,
+    limits: Floats,
     contamination: float,
     backend: str,
     *,
     rejected: Floats | None = None,
+    singles: float = 0.0,
     squares: bool = False,
 ) -> Verdict:
     """Weigh the sources, which have `sizes` reports, and `rejected` more that were set aside.
 
-    `refit` fits the model with a factor on each source's reports. With `squares`, a cell is one
-    report, so that a source's own noise can be seen and allowed for.
+    `refit` fits the model with a weight on each source, beside its factor in `limits`. There are
+    `singles` more sources of one report. With `squares`, a cell is one report, so that a source's
+    own noise can be seen and allowed for.
     """
     weight, score = np.ones(len(sizes)), _rejection_odds(sizes, rejected)
-    if contamination == 0:
+    if contamination == 0 or len(sizes) + singles < _FEWEST:
         return Verdict(weight, np.minimum(score, _LOWEST_SCORE), "")
-    if np.count_nonzero(sizes > 1) < 3:
-        return _within_allowance(score, sizes, contamination)
-    limits = size_limits(sizes, contamination)
+    allowed = _Allowance(contamination, sizes, singles)
+    if not np.any(sizes > 1):
+        return allowed.verdict(score)
     known, alone, searching = score, score, True
     groups: list[_Group] = []
     for _ in range(_MOST_ROUNDS):
-        cells = refit(weight * limits)
-        tests = _Tests(cells, sizes, limits, weight, contamination, backend, squares)
+        cells = refit(weight)
+        tests = _Tests(cells, limits, weight, allowed, backend, squares)
         for place in reversed(range(len(groups))):
             group = groups.pop(place)
             group = tests.refine(group, groups, alone)
@@ -126,7 +108,7 @@ def judge(
         else:
             alone = np.maximum(known, tests.lone_odds(groups, alone))
         score = _either([alone, *(group.odds for group in groups)])
-        verdict = _within_allowance(score, sizes, contamination)
+        verdict = allowed.verdict(score)
         change, weight = np.abs(verdict.weight - weight).sum(), verdict.weight
         if not found and change <= _SETTLED * (1 - weight).sum():
             break
@@ -139,24 +121,23 @@ class _Tests:
     def __init__(
         self,
         cells: Cells,
-        sizes: Floats,
         limits: Floats,
         weight: Floats,
-        contamination: float,
+        allowed: "_Allowance",
         backend: str,
         squares: bool,
     ) -> None:
-        self._cells, self._sizes, self._limits, self._weight = cells, sizes, limits, weight
+        sizes = _by_source(cells, cells.counts)
+        self._cells, self._sizes, self._limits = cells, sizes, limits
         self._kernels, self._threads = sources.kernels(backend), resources.thread_count()
-        self._judged = sizes > 1
+        self._judged = allowed.sizes > 1
         judged = np.flatnonzero(self._judged)
         self._peers = len(judged)
-        allowed = _allowance(contamination, len(sizes)) * len(sizes)
-        self._most = min(allowed / len(judged), _LARGEST_GROUP)
+        self._most = min(allowed.sources / len(judged), _LARGEST_GROUP)
         self._zeros, self._origin = np.zeros(len(sizes)), np.zeros(cells.table.shape[1])
         self._squares = None
         if squares:
-            self._squares = np.add.reduceat(cells.counts * cells.residuals**2, cells.starts[:-1])
+            self._squares = _by_source(cells, cells.counts * cells.residuals**2)
         self._damping = self._zeros
         self._levels = self._project(Direction(1, self._origin, self._zeros, self._zeros, False))
         if len(judged) > _MOST_FITTED:  # evenly by level, which no choice of labels can alter
@@ -203,21 +184,27 @@ class _Tests:
         """Return each source's log odds from its level, and from the length of its score."""
         if self._widest is None:
             self._along_axes(groups, alone)
-        level = self._kernels.deviates(self._levels, self._crowd.centre, self._crowd.between)
         own = Direction(0, self._origin, self._centres, self._zeros - 1, False)
         leanings = self._kernels.project(self._cells, own, self._damping, self._threads)
         length = np.sqrt(np.maximum(leanings[:, :1], _NO_LENGTH))
         leanings = self._allow_for_noise(leanings / length ** np.array([1, 2, 1, 1]))
-        squared = self._kernels.deviates(leanings, 0, self._widest or 0.0) ** 2
-        # Wilson and Hilferty's normal deviate for a chi-squared variable.
         freedom = np.clip(np.diff(self._cells.starts), 1, len(self._origin))
         spread = 2 / (9 * freedom)
-        overall = (np.cbrt(squared / freedom) - 1 + spread) / np.sqrt(spread)
-        # Student's tails, since the spread of the honest is known only from so many of them.
-        peers = max(self._peers - 2, 1)
-        surprise = peers / 2 * np.log1p(np.maximum(np.abs(level), overall) ** 2 / peers)
-        odds = _beyond_chance(surprise, len(level))
-        return np.where(self._judged, odds, _LOWEST_SCORE)
+
+        def squared(of_level: float, of_score: float) -> Floats:
+            level = self._kernels.deviates(self._levels, self._crowd.centre, of_level)
+            score = self._kernels.deviates(leanings, 0, of_score)
+            # Wilson and Hilferty's normal deviate for a chi-squared variable.
+            score = (np.cbrt(score**2 / freedom) - 1 + spread) / np.sqrt(spread)
+            return np.asarray(np.maximum(np.abs(level), score) ** 2)
+
+        # Only so many sources show how the honest differ. So either take Student's tails, or
+        # else twice the spread seen, and a generous one at least.
+        between, peers = (self._crowd.between, self._widest or 0.0), self._peers - 2
+        surprise = squared(*(max(4 * each, _GENEROUS) for each in between))
+        if peers > 0:
+            surprise = np.maximum(surprise, peers * np.log1p(squared(*between) / peers))
+        return np.where(self._judged, _beyond_chance(surprise / 2, len(spread)), _LOWEST_SCORE)
 
     def _along_axes(self, groups: list[_Group], alone: Floats) -> list[_Group]:
         weights = _believed([alone, *(g.odds for g in groups)]) * self._limits**2 * self._judged
@@ -263,6 +250,12 @@ class _Tests:
         return _Group(gain, mixture.between, odds, 0)
 
 
+def _by_source(cells: Cells, values: Floats) -> Floats:
+    sums, filled = np.zeros(len(cells.starts) - 1), np.diff(cells.starts) > 0
+    sums[filled] = np.add.reduceat(values, cells.starts[:-1][filled])
+    return sums
+
+
 def _gain(group: _Group) -> float:
     return group.gain
 
@@ -298,26 +291,29 @@ def _rejection_odds(sizes: Floats, rejected: Floats | None) -> Floats:
     return _beyond_chance(surprise, len(sizes))
 
 
-def _allowance(contamination: float, count: int) -> float:
-    """Return the share of `count` sources that may be false, with room for chance."""
-    return min(1.25 * contamination + 2 * math.sqrt(contamination / count), 0.5)
+class _Allowance:
+    """How many of the sources, or of their reports, may be false, with room for chance."""
 
+    def __init__(self, contamination: float, sizes: Floats, singles: float) -> None:
+        count = len(sizes) + singles
+        share = min(_OVERCUT * contamination + 2 * math.sqrt(contamination / count), 0.5)
+        self.sources, self._reports = share * count, share * (sizes.sum() + singles)
+        self._contamination, self.sizes = contamination, sizes
 
-def _within_allowance(score: Floats, sizes: Floats, contamination: float) -> Verdict:
-    """Turn log odds into weights. Suspects that are too many and send too much are let off."""
-    score, problem = np.maximum(score, _LOWEST_SCORE), ""
-    allowed = _allowance(contamination, max(len(sizes), 1))
-    doubt = expit(score)
-    if doubt.sum() > allowed * len(sizes) and doubt @ sizes > allowed * sizes.sum():
-        order = np.argsort(-score, kind="stable")
-        fits = np.cumsum(doubt[order]) <= allowed * len(sizes)
-        fits |= np.cumsum((doubt * sizes)[order]) <= allowed * sizes.sum()
-        if np.any(score[order[~fits]] > 0):
-            problem = (
-                f"{np.sum(score > 0):,} of {len(sizes):,} sources are unlike the rest, more than "
-                f"contamination={contamination:g} allows, so only the most suspect were set "
-                "aside: raise it, unless the sources are of several honest kinds"
-            )
-        doubt[order[~fits]] = 0
-    weight = np.where(doubt < _NEGLIGIBLE, 1, np.where(doubt > 1 - _NEGLIGIBLE, 0, 1 - doubt))
-    return Verdict(weight, score, problem)
+    def verdict(self, score: Floats) -> Verdict:
+        """Turn log odds into weights. Suspects that are too many and send too much are let off."""
+        score, problem, sizes = np.maximum(score, _LOWEST_SCORE), "", self.sizes
+        doubt = expit(score)
+        if doubt.sum() > self.sources and doubt @ sizes > self._reports:
+            order = np.argsort(-score, kind="stable")
+            fits = np.cumsum(doubt[order]) <= self.sources
+            fits |= np.cumsum((doubt * sizes)[order]) <= self._reports
+            if np.any(score[order[~fits]] > 0):
+                problem = (
+                    f"{np.sum(score > 0):,} of {len(sizes):,} sources are unlike the rest, more "
+                    f"than contamination={self._contamination:g} allows, so only the most suspect "
+                    "were set aside: raise it, unless the sources are of several honest kinds"
+                )
+            doubt[order[~fits]] = 0
+        doubt[doubt < _NEGLIGIBLE], doubt[doubt > 1 - _NEGLIGIBLE] = 0, 1
+        return Verdict(1 - doubt, score, problem)

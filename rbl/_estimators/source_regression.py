@@ -11,8 +11,9 @@ from rbl._backend import linalg
 from rbl._backend.sources import Cells
 from rbl._base import arrays, resources
 from rbl._base.arrays import Flags, Floats, Integers, Matrix
-from rbl._estimators.source_filter import RIDGE, heaviness, judge, size_limits
+from rbl._estimators.source_filter import RIDGE, heaviness, judge
 from rbl._estimators.source_labels import read_labels
+from rbl._estimators.source_limits import comparable, size_limits
 from rbl._estimators.source_table import Sources, ranked
 
 Singles = NDArray[np.float32]
@@ -60,7 +61,7 @@ def weigh_rows(
         return _ClippedFit(rows, values, codes, counts, limits, contamination, backend)
 
     weight, score, problem = judge(
-        lambda factors: model().refit(factors), sizes, contamination, backend, squares=True
+        lambda weight: model().refit(weight), sizes, limits, contamination, backend, squares=True
     )
     table = ranked(names, np.bincount(codes), weight, score, weight * limits * sizes)
     return WeighedRows((weight * limits)[codes], codes, table, problem)
@@ -84,8 +85,10 @@ class _ClippedFit:
     ) -> None:
         order, self._index = _grouping(codes), np.arange(len(rows))
         self._starts = np.append(0, np.cumsum(np.bincount(codes)))
-        self._counts = counts[order]
-        self._weights = weights = self._counts * np.repeat(limits, np.diff(self._starts))
+        counts, lengths = counts[order], np.diff(self._starts)
+        self._weights = self._limited = weights = counts * np.repeat(limits, lengths)
+        sizes = np.add.reduceat(counts, self._starts[:-1])
+        self._counts = counts * np.repeat(comparable(sizes, limits, weights.sum()), lengths)
         self._table, basis = _whitened(rows, order, counts > 0, backend)
         turn, self._gram, leverage = _whiten_again(self._table, weights)
 
@@ -105,7 +108,7 @@ class _ClippedFit:
 
     def refit(self, factors: Floats) -> Cells:
         """Take steps of Huber's regression with a factor on each source's rows."""
-        table, weights = self._table, self._counts * np.repeat(factors, np.diff(self._starts))
+        table, weights = self._table, self._limited * np.repeat(factors, np.diff(self._starts))
         change = weights - self._weights
         self._gram += _gram(table, change, np.flatnonzero(change))
         self._weights = weights

@@ -65,3 +65,6 @@ def ranked(
     order = np.argsort(-score, kind="stable")
     columns = (arrays.frozen(column[order]) for column in (reports, weight, score, counted))
     return Sources(tuple(names[order].tolist()), *columns)
+
+
+NO_SOURCES = ranked(*np.zeros((2, 0), dtype=np.int64), *np.zeros((3, 0)))

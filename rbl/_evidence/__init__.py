@@ -9,6 +9,7 @@ clients         what one report is, and so each arm's mean and its error (`varia
 posterior       the means of all arms, with `features` as a hint
 cross_check     judges an arm of few reports by the other arms
 fit             the result, and how far to trust it; `tails` asks whether removals were honest
+source_*        who sent the reports (`ledger`, `store`), and the `fit` with each source weighed
 certified       intervals that use no filter
 paper           the printed widths
 """

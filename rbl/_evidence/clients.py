@@ -46,10 +46,8 @@ class PerReward:
     def read(self, sample: Sample, kept: Floats, *, robust: bool) -> Readings:
         """Return each arm's mean and its error. Unless `robust`, the declared noise caps that."""
         noise, values = self.noise, sample.values
-        if robust and not self.shifted and noise.tails:
-            low, high, overshoot = noise.tails
-            values = np.where(values < low, low - overshoot, values)
-            values[values > high] = high + overshoot
+        if robust and not self.shifted:
+            values = noise.censored(values)
         unit = noise.single_deviation
         n, means, squares, fourths = kernels(self.backend).moments(
             values, kept, sample.starts, unit

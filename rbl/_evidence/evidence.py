@@ -6,12 +6,16 @@ import numpy as np
 
 from rbl._base.archive import Archive, Members
 from rbl._base.arrays import Flags, Floats, Integers
+from rbl._estimators.source_labels import Labels
 from rbl._evidence.cells import WEIGHT, Cells, grid_for
 from rbl._evidence.drift import Drift, worth
 from rbl._evidence.fit import Fit, Model
 from rbl._evidence.noise import LARGEST_REPORT
 from rbl._evidence.report_store import Reports, ReportStore
 from rbl._evidence.sample import Readings, Sample
+from rbl._evidence.source_fit import Judgement, fit_with_sources
+from rbl._evidence.source_ledger import Bins, Ledger
+from rbl._evidence.source_store import LineUp, SourceStore
 
 _NEAR_RANGES = 10  # a report this many ranges above `bounds` may be an honest one
 
@@ -22,7 +26,10 @@ class Evidence:
     def __init__(self, model: Model, fading: float) -> None:
         self.model, self.fading, self.clients = model, fading, model.estimator.clients
         self._store = ReportStore(grid_for(self.clients.noise), model.backend)
+        self.sources = SourceStore(Bins.of(self.clients.noise))
         self._drift = Drift()
+        self._line_up: LineUp = {}
+        self._judgement: Judgement | None = None
         self._pooled: tuple[Cells, Drift] | None = None
         self._fit: Fit | None = None
 
@@ -33,13 +40,17 @@ class Evidence:
     @property
     def revisable(self) -> bool:
         """Whether what the reports once showed may no longer hold."""
-        return self.fading < 1 or self.fit().posterior.misfit
+        return self.fading < 1 or bool(self.sources) or self.fit().posterior.misfit
 
-    def add(self, reports: Reports, age: int) -> None:
-        """Store reports that come `age` batches late."""
+    def add(
+        self, reports: Reports, age: int, senders: tuple[Labels, Integers] | None = None
+    ) -> None:
+        """Store reports that come `age` batches late, and the labels of their `senders`."""
         if self.fading == 1 and not self.clients.shifted:
             age = min(age, 1)
         possible = self._admits(reports)
+        if senders:
+            self.sources.add(Ledger.of(senders, reports, possible, self.sources.bins), age)
         if not possible.all():
             refused, reports = reports.where(~possible), reports.where(possible)
             low, high = self.clients.noise.bounds or (0, -np.inf)
@@ -52,12 +63,15 @@ class Evidence:
         """End a batch: later reports belong to another."""
         cells, self._drift = self._pool()
         self._store.settle(cells)
+        if self.sources:
+            self.sources.settle(self.sources.pooled(self.fading, self._line_up))
 
     def fade(self) -> None:
         """Let one batch pass."""
         self.settle()
         if self.fading < 1:
             self._store.settle(self._store.settled.scaled(self.fading))
+            self.sources.fade(self.fading)
             self._drift = replace(self._drift, weight=self.fading * self._drift.weight)
             self._pooled = self._fit = None
 
@@ -68,8 +82,20 @@ class Evidence:
     def fit(self) -> Fit:
         if self._fit is None:
             cells, drift = self._pool()
-            self._fit = self.model.fit(Sample.of(cells, self.n_arms), drift.level)
+            sample, self._judgement = Sample.of(cells, self.n_arms), None
+            if self.sources:
+                ledger, bins = self.sources.pooled(self.fading, self._line_up), self.sources.bins
+                self._judgement = fit_with_sources(self.model, sample, drift.level, ledger, bins)
+                self._fit = self._judgement.fit
+            else:
+                self._fit = self.model.fit(sample, drift.level)
         return self._fit
+
+    def judgement(self) -> Judgement | None:
+        """Return the verdict on the sources, unless no report has had one."""
+        if self.sources:
+            self.fit()
+        return self._judgement
 
     def fit_of_open_batch(self) -> Fit:
         return self.model.fit(Sample.of(self._store.recent().get(0, Cells.empty()), self.n_arms))
@@ -80,14 +106,19 @@ class Evidence:
             f"Each interval is a nominal {100 * (1 - delta):.6g}% one for sampling and privacy "
             "noise. It does not cover false reports inside the noise."
         )
+        if self.sources:
+            coverage += " It allows for what one source's reports have in common."
         return *self.fit().intervals(delta), coverage
 
     def state(self) -> Members:
-        return self._store.state() | {"drift": np.array(astuple(self._drift))}
+        return (
+            self._store.state() | self.sources.state() | {"drift": np.array(astuple(self._drift))}
+        )
 
     def restore(self, saved: Archive, received: Integers) -> None:
         """Take back the reports, of which the batches say that each arm has `received`."""
         self._store.restore(saved, self.n_arms)
+        self.sources.restore(saved, self.n_arms)
         limit = 2 * LARGEST_REPORT
         self._drift = Drift(*saved.array("drift", np.float64, (3,), -limit, limit).tolist())
         held = np.zeros(self.n_arms)
@@ -109,14 +140,15 @@ class Evidence:
     def _pool(self) -> tuple[Cells, Drift]:
         if self._pooled is None:
             store, drift = self._store, self._drift
-            pooled = store.settled
+            pooled, self._line_up = store.settled, {}
             for age, cells in store.recent().items():
                 weight = self.fading**age
                 if self.clients.shifted:
                     past, now = self._read(pooled), self._read(cells)
                     drift = drift.after(past, now, weight)
                     cells = cells.lowered(drift.latest, store.grid, store.backend)
-                    cells = cells.scaled(weight * worth(past, now)[cells.cell_arms])
+                    self._line_up[age] = drift.latest, (shares := worth(past, now))
+                    cells = cells.scaled(weight * shares[cells.cell_arms])
                 elif weight < 1:
                     cells = cells.scaled(weight)
                 pooled = pooled.merged(cells, store.grid, store.backend)

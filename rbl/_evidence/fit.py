@@ -66,6 +66,8 @@ class Fit:
     thin: Flags  # its own reports are too few to outvote false ones
     underrated: Flags  # its reports were removed for being better than the features allow
     level: float
+    shared_errors: Floats | None = None  # from sources that move every mean alike
+    set_aside: Floats | None = None  # the share removed, if sources were weighed into `sample`
 
     @property
     def known(self) -> Flags:
@@ -108,10 +110,14 @@ class Fit:
     @cached_property
     def keeps_all(self) -> bool:
         sample = self.sample
+        if self.set_aside is not None:
+            return not self.set_aside.any()
         return len(sample.cells.table) == len(self.kept) and (self.kept == sample.weights).all()
 
     @property
     def removed_share(self) -> Floats:
+        if self.set_aside is not None:
+            return self.set_aside
         received = self.sample.totals + self.sample.rejected
         removed = np.maximum(received - self.readings.kept, 0)
         return np.divide(removed, received, out=removed, where=received > 0)
@@ -127,7 +133,7 @@ class Fit:
 
     def intervals(self, delta: float) -> tuple[Floats, Floats]:
         """Return nominal intervals. One that lies off the possible means is moved onto them."""
-        low, high = self.posterior.interval(delta)
+        low, high = self.posterior.interval(delta, self.shared_errors)
         least, most = self.model.estimator.clients.noise.mean_range
         low, high = low + self.level - self.doubt, high + self.level + self.doubt
         inwards = np.clip(self.estimate, least, most) - self.estimate

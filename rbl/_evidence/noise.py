@@ -73,6 +73,15 @@ class Noise:
         overshoot = step / -math.expm1(-step / self.privacy.scale) - step / 2
         return low - step / 2, high + step / 2, overshoot
 
+    def censored(self, values: Floats) -> Floats:
+        """Put the values in the `tails`, if there are any, at their means."""
+        if not self.tails:
+            return values
+        low, high, overshoot = self.tails
+        values = np.where(values < low, low - overshoot, values)
+        values[values > high] = high + overshoot
+        return values
+
     def deviation(self, pulls: int) -> float:
         """Bound the standard deviation of an honest report."""
         if isinstance(self.privacy, RandomizedResponse):

@@ -100,14 +100,16 @@ class Posterior:
     def estimate(self) -> Floats:
         return self.chances @ self.means
 
-    def interval(self, delta: float, shared_error: float = 0.0) -> tuple[Floats, Floats]:
-        """Return each known arm's central interval. `shared_error` is one that all arms share."""
+    def interval(self, delta: float, shared: Floats | None = None) -> tuple[Floats, Floats]:
+        """Return each known arm's central interval. `shared` are errors that move all alike."""
         arms = self.span.known.nonzero()[0]
         variances = [
             np.sum(self._loadings(g, arms) ** 2, axis=1) + self.own[g, arms] ** 2
             for g in range(len(self.chances))
         ]
-        errors, means = np.hypot(np.sqrt(variances), shared_error), self.means[:, arms]
+        errors, means = np.sqrt(variances), self.means[:, arms]
+        if shared is not None:
+            errors = np.hypot(errors, shared[arms])
         low, high = np.full((2, len(self.span.known)), [[-math.inf], [math.inf]])
         low[arms] = self._lower_quantile(means, errors, delta / 2)
         high[arms] = -self._lower_quantile(-means, errors, delta / 2)

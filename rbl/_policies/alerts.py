@@ -28,13 +28,14 @@ class Situation:
     names: Names
     active: Integers
     done: bool
+    too_many_suspects: str
 
     def removed(self) -> Integers:
         return np.rint(self.fit.removed_share * self.book.reports).astype(np.int64)
 
     def removals(self) -> str:
-        if self.fit.keeps_all:
-            return ""
+        if self.too_many_suspects or self.fit.keeps_all:
+            return self.too_many_suspects
         removed, received = int(self.removed().sum()), int(self.book.reports.sum())
         contamination = self.fit.model.estimator.contamination
         if removed <= 1.25 * allowance(contamination, received) + 4:

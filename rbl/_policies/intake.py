@@ -6,13 +6,19 @@ import numpy as np
 
 from rbl._base import arrays
 from rbl._base.arrays import Floats, Integers
+from rbl._estimators.source_labels import Labels, read_labels
 from rbl._evidence.report_store import Reports
 from rbl._policies.names import Names
 
 MOST_REPORTS = 10**15  # counts up to here are exact as floats
 
 
-def reports_of(names: Names, arms: Any, reports: Any, counts: Any, pulls: Any = None) -> Reports:
+Senders = tuple[Labels, Integers]  # the distinct labels, and each report's place among them
+
+
+def reports_of(
+    names: Names, arms: Any, reports: Any, counts: Any, pulls: Any, sources: Any
+) -> tuple[Reports, Senders | None]:
     """Return the reports as equally long vectors, which may share the caller's memory."""
     rows, values = names.rows(arms), _vector("reports", reports)
     if len(values) != len(rows):
@@ -20,12 +26,14 @@ def reports_of(names: Names, arms: Any, reports: Any, counts: Any, pulls: Any = 
             f"arms and reports must have equal lengths, got {len(rows)} and {len(values)}"
         )
     behind = None if pulls is None else _whole("pulls", pulls, len(rows), 1).astype(np.int64)
+    senders = None if sources is None else read_labels(sources, len(rows))
     if counts is None:
-        return Reports(rows, values, None, behind)
+        return Reports(rows, values, None, behind), senders
     weights = _whole("counts", counts, len(rows), 0)
     if weights.sum() > MOST_REPORTS:
         raise ValueError(f"counts must add up to at most {MOST_REPORTS:,}")
-    return Reports(rows, values, weights, behind).where(weights > 0)
+    senders = senders and (senders[0], senders[1][weights > 0])
+    return Reports(rows, values, weights, behind).where(weights > 0), senders
 
 
 def per_arm(reports: Reports, n_arms: int) -> Integers:

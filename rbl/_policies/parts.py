@@ -102,7 +102,9 @@ class Parts:
         )
 
     def situation(self) -> Situation:
-        return Situation(self.evidence.fit(), self.book, self.arms.names, self.active, self.done)
+        fit, judgement = self.evidence.fit(), self.evidence.judgement()
+        problem = judgement.verdict.problem if judgement else ""
+        return Situation(fit, self.book, self.arms.names, self.active, self.done, problem)
 
     def add_arms(self, given: Any, new_features: Any) -> None:
         linear = self.allocator.linear

@@ -12,6 +12,8 @@ from rbl._base import archive
 from rbl._base.arrays import Integers
 from rbl._base.warnings import DataWarning
 from rbl._estimators.privacy import Laplace, RandomizedResponse
+from rbl._estimators.source_table import NO_SOURCES, Sources
+from rbl._evidence.report_store import Reports
 from rbl._policies import intake
 from rbl._policies.allocator import Turn
 from rbl._policies.batch import Batch
@@ -107,6 +109,7 @@ class Policy:
         *,
         batch: int | None = None,
         counts: ArrayLike | None = None,
+        sources: ArrayLike | None = None,
     ) -> None:
         """Add any part of a batch's reports, in any order. The last one closes the batch.
 
@@ -121,21 +124,25 @@ class Policy:
             The `Batch.index` that they answer, needed once that batch has closed.
         counts : array_like of int, optional
             How many equal reports each value stands for.
+        sources : array_like of int or str, optional
+            Who sent each report, or one label for all. Sources whose reports are unlike the others'
+            lose their weight: see `sources()`. Without a label, a report is a source of its own.
 
         Raises
         ------
         ValueError
-            For an unknown arm, unequal lengths, or more reports than pulls. Nothing changes.
+            For an unknown arm, unequal lengths, a missing label, or more reports than pulls.
+            Nothing changes.
         """
         parts, book = self._parts, self._parts.book
-        told = intake.reports_of(parts.arms.names, arms, reports, counts)
+        told, senders = self._take(arms, reports, counts, None, sources)
         index = book.index_of(batch)
         if len(told.arms) == 0:
             return
         asked = book.answer(index, intake.per_arm(told, len(parts.arms)), parts.arms.names)
         if not book.clients.single_rewards:
             told = told._replace(pulls=asked.counts[asked.arms.searchsorted(told.arms)])
-        parts.evidence.add(told, book.issued - 1 - index)
+        parts.evidence.add(told, book.issued - 1 - index, senders)
         if book.is_complete():
             _warn(self._close())
 
@@ -146,6 +153,7 @@ class Policy:
         *,
         counts: ArrayLike | None = None,
         pulls: ArrayLike | None = None,
+        sources: ArrayLike | None = None,
     ) -> None:
         """Add reports that no batch asked for: traffic drawn by `Batch.probabilities`, or a log.
 
@@ -153,7 +161,7 @@ class Policy:
 
         Parameters
         ----------
-        arms, reports, counts
+        arms, reports, counts, sources
             As for `tell`.
         pulls : array_like of int, optional
             With `clients="per_arm"`, how many rewards each report is the mean of.
@@ -175,10 +183,10 @@ class Policy:
             raise ValueError(
                 "with clients='per_arm', observe needs pulls: how many rewards each report averages"
             )
-        told = intake.reports_of(parts.arms.names, arms, reports, counts, pulls)
+        told, senders = self._take(arms, reports, counts, pulls, sources)
         if len(told.arms):
             parts.book.observe(intake.per_arm(told, len(parts.arms)))
-            parts.evidence.add(told, 0)
+            parts.evidence.add(told, 0, senders)
             _warn(self._guarantee())
 
     def close_batch(self) -> None:
@@ -229,6 +237,23 @@ class Policy:
         intervals = parts.allocator.intervals(parts.evidence, course)
         return summarise(parts.situation(), course.offered, *intervals)
 
+    def sources(self) -> Sources:
+        """Return the sources of all reports so far, most suspect first.
+
+        Examples
+        --------
+        Nine shops sell to 30 of 100 visitors. One claims 90:
+
+        >>> import numpy as np, rbl
+        >>> policy = rbl.RobustThompson(np.eye(2), None, bounds=(0, 1))
+        >>> for shop, sales in zip("abcdefghij", [30] * 9 + [90]):
+        ...     policy.observe([0, 0], [1, 0], counts=[sales, 100 - sales], sources=shop)
+        >>> policy.sources().names[0], policy.sources().weight[:2].tolist()
+        ('j', [0.0, 1.0])
+        """
+        judgement = self._parts.evidence.judgement()
+        return judgement.table if judgement else NO_SOURCES
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole run to a file, atomically. `rbl.load` continues it exactly."""
         header, members = self._parts.state()
@@ -237,6 +262,25 @@ class Policy:
     def _begin(self, parts: Parts) -> None:
         self._parts = parts
         _warn(parts.alerts.of_names(parts.arms.names) + self._guarantee(), depth=1)
+
+    def _take(
+        self, arms: Any, reports: Any, counts: Any, pulls: Any, sources: Any
+    ) -> tuple[Reports, intake.Senders | None]:
+        parts = self._parts
+        if sources is not None and not parts.book.clients.single_rewards:
+            raise ValueError(
+                "sources cannot be combined with clients='per_arm', where a report is an arm's "
+                "mean over a whole batch: use clients='per_reward'"
+            )
+        if sources is not None and parts.allocator.linear:
+            raise ValueError(
+                f"sources cannot be combined with rule={parts.allocator.arguments['rule']!r}, "
+                "whose guarantee needs false reports that fall at random: use rule='adaptive'"
+            )
+        told, senders = intake.reports_of(parts.arms.names, arms, reports, counts, pulls, sources)
+        if senders:
+            parts.evidence.sources.require_same_kind(senders[0])
+        return told, senders
 
     def _learn(self, batch: Batch | None, answered: int) -> None:
         parts = self._parts

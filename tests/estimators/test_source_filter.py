@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from rbl._estimators.source_filter import size_limits
+from rbl._estimators.source_limits import size_limits
 from rbl._estimators.source_regression import weigh_rows
 
 

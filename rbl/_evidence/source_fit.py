@@ -1,0 +1,190 @@
+"""Fit the arms with each source weighed, and widen the errors by how much sources differ."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from rbl._backend.sources import Cells as SourceCells
+from rbl._base.arrays import Floats
+from rbl._estimators.source_filter import RIDGE, Verdict, heaviness, judge
+from rbl._estimators.source_limits import comparable, size_limits
+from rbl._estimators.source_table import Sources, ranked
+from rbl._evidence.fit import Fit, Model
+from rbl._evidence.sample import Sample
+from rbl._evidence.source_ledger import Bins, Ledger
+from rbl._evidence.source_pairs import Pairs, extra_variances
+from rbl._evidence.source_reweighting import Reweighting, ratio
+
+_OWN_ARMS = (
+    64  # the busiest arms each have a direction; lies on the rest are seen by their features
+)
+_MOST_FEATURES = 32
+_FLAT = 1e-9  # of the largest eigenvalue: a direction that no report bears on
+_FARTHEST = 1e3  # standard deviations, beyond which a residual says no more
+_UNEVEN = 2  # times an arm's mean reports per source, below which none can be over the limit
+
+
+@dataclass(frozen=True)
+class Judgement:
+    """The arms' fit, and the verdict on the sources behind it."""
+
+    fit: Fit
+    ledger: Ledger
+    verdict: Verdict
+    counted: Floats
+
+    @cached_property
+    def table(self) -> Sources:
+        weight, score, _ = self.verdict
+        return ranked(self.ledger.names, self.ledger.reports, weight, score, self.counted)
+
+
+def fit_with_sources(
+    model: Model, sample: Sample, level: float, ledger: Ledger, bins: Bins
+) -> Judgement:
+    """Judge the sources in `ledger`, and fit `sample` as if each had sent what it counts for."""
+    arms = _Arms(model, sample, level, ledger, bins)
+    pairs = arms.pairs
+    sizes = pairs.by_source(pairs.counts)
+    set_aside = ledger.rejected + np.maximum(pairs.by_source(arms.sent) - sizes, 0)
+    verdict = judge(
+        arms.cells,
+        sizes,
+        arms.source_limits,
+        arms.contamination,
+        model.backend,
+        rejected=set_aside,
+        singles=float(arms.unlabelled.sum()),
+    )
+    fit, factors = arms.fit(verdict.weight), arms.factors(verdict.weight)
+    readings, deviations = fit.readings, _deviations(fit)
+    own, shared = extra_variances(pairs, arms.residuals(fit), factors, readings.kept)
+    errors = np.hypot(readings.errors, deviations * np.sqrt(own))
+    distrusted = pairs.by_arm((1 - verdict.weight[pairs.sources]) * arms.sent)
+    filtered = np.maximum(1 - ratio(readings.kept, fit.sample.totals), 0)
+    removed = sample.rejected + distrusted + filtered * (sample.totals - distrusted)
+    fit = replace(
+        fit,
+        readings=replace(readings, errors=errors),
+        shared_errors=np.where(readings.kept > 0, deviations, readings.spread) * np.sqrt(shared),
+        set_aside=ratio(removed, sample.totals + sample.rejected),
+    )
+    return Judgement(fit, ledger, verdict, pairs.by_source(factors * pairs.counts))
+
+
+class _Arms:
+    """The arms' means as the model that sources are judged by."""
+
+    def __init__(
+        self, model: Model, sample: Sample, level: float, ledger: Ledger, bins: Bins
+    ) -> None:
+        estimator = model.estimator
+        self._model, self._level = model, level
+        self.contamination = estimator.contamination if estimator.robust else 0.0
+        self._reweighting = Reweighting(
+            sample, ledger, bins, model.estimator.clients.noise, model.backend
+        )
+        self.unlabelled = self._reweighting.unlabelled
+        every = Pairs.of(ledger, sample.n_arms)
+        self.sent, self._pieces = every.counts, every.of_pieces
+        self.pairs = every
+        self.source_limits = size_limits(
+            every.by_source(self.sent), self.contamination, ledger.presence, self.unlabelled.sum()
+        )
+        self._limits = self.source_limits[every.sources]
+        self._limit_each_arm(ledger.presence)
+        self._latest: tuple[Floats, Fit] | None = None
+
+        # Values that the filter of single reports removes are not held against a source twice.
+        fit = self.fit(np.ones(len(ledger.names)))
+        low, high = np.full((2, sample.n_arms), [[np.inf], [-np.inf]])
+        np.minimum.at(low, fit.sample.arms[fit.kept > 0], fit.sample.values[fit.kept > 0])
+        np.maximum.at(high, fit.sample.arms[fit.kept > 0], fit.sample.values[fit.kept > 0])
+        means = self._reweighting.piece_means()
+        nearest = np.where(
+            (low <= high)[ledger.arms], np.clip(means, low[ledger.arms], high[ledger.arms]), np.inf
+        )
+        inside = np.abs(means - nearest) <= bins.widths(means) / 2
+        kept = ledger.moments[0] * inside
+        self.pairs = replace(every, counts=every.sums(kept))
+        values = self._as_read(np.where(inside, nearest, 0))
+        self._means = ratio(every.sums(kept * values), self.pairs.counts)
+
+    def factors(self, weights: Floats) -> Floats:
+        """Return the factor on each pair's reports."""
+        return weights[self.pairs.sources] * self._limits
+
+    def fit(self, weights: Floats) -> Fit:
+        if self._latest is None or not np.array_equal(weights, self._latest[0]):
+            sample = self._reweighting.sample(self.factors(weights)[self._pieces])
+            self._latest = weights, self._model.fit(sample, self._level)
+        return self._latest[1]
+
+    def residuals(self, fit: Fit) -> Floats:
+        """Return each pair's mean less its arm's, in standard deviations of a report."""
+        arms = self.pairs.arms
+        return _standardised(self._means - fit.readings.means[arms], _deviations(fit)[arms])
+
+    def cells(self, weights: Floats) -> SourceCells:
+        fit, pairs = self.fit(weights), self.pairs
+        sample, kept = fit.sample, fit.readings.kept
+        apart = self._as_read(sample.values) - fit.readings.means[sample.arms]
+        cubes = fit.kept * _standardised(apart, _deviations(fit)[sample.arms]) ** 3
+        sides = [ratio(sample.sums(np.maximum(side * cubes, 0)), kept) for side in (1, -1)]
+        totals = kept[pairs.arms]
+        counts = pairs.counts * comparable(pairs.counts, self._limits, np.maximum(totals, 1))
+        return SourceCells(
+            self._directions,
+            heaviness(np.column_stack(sides)),
+            pairs.arms,
+            pairs.starts,
+            counts * (totals > 0),
+            self.residuals(fit),
+        )
+
+    @cached_property
+    def _directions(self) -> np.ndarray:
+        """The arms' rows of features, in which the busiest arms are free, whitened."""
+        reports = self.pairs.by_arm(self.pairs.counts * self._limits)
+        busiest = np.argsort(-reports, kind="stable")[: min(_OWN_ARMS, np.count_nonzero(reports))]
+        rows = 1.0 * (np.arange(len(reports))[:, None] == busiest)
+        rest = ~rows.any(axis=1)
+        shared = self._model.features.shared[:, :_MOST_FEATURES]
+        rows = np.column_stack([rows, rest, rest[:, None] * shared * np.sqrt(len(rows))])
+        sizes, axes = np.linalg.eigh(rows.T @ (reports[:, None] * rows))
+        used = sizes >= _FLAT * sizes[-1]
+        white = rows @ (axes[:, used] * np.sqrt(reports.sum() / (sizes[used] + RIDGE)))
+        return np.ascontiguousarray(white, dtype=np.float32)
+
+    def _limit_each_arm(self, presence: Floats) -> None:
+        """A source of ordinary size could still swamp an arm that others seldom report on."""
+        pairs, sizes = self.pairs, self.sent * self._limits
+        present, largest = presence[pairs.sources], np.zeros(pairs.n_arms)
+        np.maximum.at(largest, pairs.arms, sizes / present)
+        mean = ratio(pairs.by_arm(sizes) + self.unlabelled, pairs.by_arm(present) + self.unlabelled)
+        uneven = np.flatnonzero(largest > _UNEVEN * np.maximum(mean, RIDGE))
+        if self.contamination and len(uneven):
+            order = np.argsort(pairs.arms.astype(np.min_scalar_type(pairs.n_arms)), kind="stable")
+            starts = np.append(0, np.cumsum(np.bincount(pairs.arms, minlength=pairs.n_arms)))
+            for arm in uneven.tolist():
+                own = order[starts[arm] : starts[arm + 1]]
+                self._limits[own] *= size_limits(
+                    sizes[own], self.contamination, present[own], self.unlabelled[arm]
+                )
+
+    def _as_read(self, values: Floats) -> Floats:
+        estimator = self._model.estimator
+        censored = estimator.robust and not estimator.clients.shifted
+        return estimator.clients.noise.censored(values) if censored else values
+
+
+def _deviations(fit: Fit) -> Floats:
+    """Return the standard deviation of one report of each arm, or 0 if none is kept."""
+    kept = fit.readings.kept
+    return np.where(kept > 0, fit.readings.errors, 0) * np.sqrt(kept)
+
+
+def _standardised(apart: Floats, deviations: Floats) -> Floats:
+    reach = _FARTHEST * deviations
+    return ratio(np.clip(apart, -reach, reach), deviations)

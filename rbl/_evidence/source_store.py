@@ -1,0 +1,89 @@
+"""The sources of the reports received: past batches as one ledger, and the latest apart."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rbl._base.archive import Archive, Members
+from rbl._base.arrays import Floats
+from rbl._estimators.source_labels import Labels, are_text
+from rbl._evidence.source_ledger import Bins, Ledger
+
+_MOST_WAITING = 1 << 16  # reports that are held one by one, so that small calls stay cheap
+_MOST_CALLS = 1 << 10
+
+# What was done to the reports of each age: the amount taken off, and a factor for each arm.
+LineUp = dict[int, tuple[float, Floats]]
+
+
+@dataclass
+class SourceStore:
+    """It follows `ReportStore`, and is empty until a report has a source."""
+
+    bins: Bins
+    settled: Ledger | None = None
+    _recent: dict[int, list[Ledger]] = field(default_factory=dict)
+    _waiting_rows: int = 0
+    _pooled: Ledger | None = None
+
+    def __bool__(self) -> bool:
+        return self.settled is not None or bool(self._recent)
+
+    def require_same_kind(self, names: Labels) -> None:
+        ledgers = self.settled, *(calls[0] for calls in self._recent.values())
+        for earlier in (ledger.names for ledger in ledgers if ledger and len(ledger.names)):
+            if len(names) and are_text(earlier) != are_text(names):
+                raise TypeError(
+                    f"sources has labels of mixed types: {names[:1].tolist()[0]!r:.40} now, and "
+                    f"{earlier[:1].tolist()[0]!r:.40} earlier. Use only integers, or only strings"
+                )
+
+    def add(self, ledger: Ledger, age: int) -> None:
+        calls = self._recent.setdefault(age, [])
+        calls.append(ledger)
+        self._pooled = None
+        self._waiting_rows += len(ledger.arms) + len(ledger.names)
+        # Joining takes as long as the largest part, so the others must be worth it.
+        worthwhile = max(_MOST_WAITING, len(calls[0].arms) + 1)
+        if self._waiting_rows >= worthwhile:
+            self._recent[age], self._waiting_rows = [Ledger.joined(calls)], 0
+        elif len(calls) >= _MOST_CALLS:
+            calls[1:] = [Ledger.joined(calls[1:])]
+
+    def pooled(self, fading: float, line_up: LineUp) -> Ledger:
+        parts = [] if self.settled is None else [self.settled]
+        if self._pooled or not self._recent:
+            return self._pooled or parts[0]
+        for age, calls in sorted(self._recent.items()):
+            if age in line_up:
+                amount, by_arm = line_up[age]
+                calls = [Ledger.joined(calls).lowered(amount, self.bins).faded(fading**age, by_arm)]
+            elif fading < 1:
+                calls = [Ledger.joined(calls).faded(fading**age)]
+            parts += calls
+        self._pooled = Ledger.joined(parts)
+        return self._pooled
+
+    def settle(self, pooled: Ledger) -> None:
+        self.settled, self._recent, self._waiting_rows, self._pooled = pooled, {}, 0, None
+
+    def fade(self, fading: float) -> None:
+        if self.settled is not None:
+            self.settled = self.settled.faded(fading)
+
+    def state(self) -> Members:
+        members = {} if self.settled is None else self.settled.state("sources")
+        if self._recent:
+            members["source_ages"] = np.array(list(self._recent), dtype=np.int64)
+        for age, calls in self._recent.items():
+            members |= Ledger.joined(calls).state(f"sources_{age}")
+        return members
+
+    def restore(self, saved: Archive, n_arms: int) -> None:
+        if "sources_reports" in saved:
+            self.settled = Ledger.restore(saved, "sources", n_arms)
+        if "source_ages" in saved:
+            for age in saved.array("source_ages", np.int64, (None,), 0).tolist():
+                ledger = Ledger.restore(saved, f"sources_{age}", n_arms)
+                self.require_same_kind(ledger.names)
+                self._recent[age] = [ledger]
