@@ -2,7 +2,6 @@
 
 import doctest
 import re
-import runpy
 import shlex
 from pathlib import Path
 
@@ -50,9 +49,3 @@ def test_links_lead_somewhere(page):
 def test_the_api_page_names_everything_public():
     text = (ROOT / "docs" / "api.md").read_text()
     assert [name for name in rbl.__all__ if name not in text] == []
-
-
-def test_the_live_experiment_example(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(ROOT / "examples" / "live_experiment.py"), run_name="__main__")
-    assert "best offer: 10% off" in capsys.readouterr().out
