@@ -2,12 +2,14 @@
 
 import ctypes
 import multiprocessing
+import os
 import re
 import signal
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import workloads
@@ -17,7 +19,8 @@ from threadpoolctl import threadpool_limits
 import rbl
 from rbl.simulation import Attack, LinearEnvironment, run
 
-ATTACKS = {"10%": (0.1, False), "24%": (0.24, False), "10%, spread": (0.1, True)}
+ATTACKS = {"10%": (0.1, False), "24%, spread": (0.24, True)}
+LISTENING_SECONDS = 2
 
 
 def filtering(function, d, n, share=0.1, spread=False):
@@ -44,13 +47,13 @@ def playing(policy, n_arms, d, horizon, share=0.1, spread=False):
     return workloads.replayable(make, workloads.linear_bandit(n_arms, d), horizon, share, spread)
 
 
-def time_ratios(*calls, seconds):
+def time_ratios(*calls, least_rounds, seconds):
     """Time the calls in turn. Return the first one's median, and each other's ratio to it.
 
     Ratios are taken within a round, so a slow spell of the machine falls on both sides of one.
     """
     rounds, end = [], time.perf_counter() + seconds
-    while len(rounds) < 5 or time.perf_counter() < end:
+    while len(rounds) < least_rounds or time.perf_counter() < end:
         rounds.append([call() for call in calls])
     times = np.array(rounds)
     return np.median(times[:, 0]), *np.median(times[:, 1:] / times[:, :1], axis=0)
@@ -63,8 +66,8 @@ def timed(call):
 
 
 def on_threads(limit, call):
-    """None is the default. Setting any limit cools the caches, so both sides of a ratio do."""
-    with threadpool_limits(limit):
+    """Time a call with this many threads, both in rbl's kernels and in BLAS."""
+    with threadpool_limits(limit), patch.dict(os.environ, RBL_NUM_THREADS=str(limit)):
         return timed(call)
 
 
@@ -87,16 +90,17 @@ def threads():
         "`robust_mean`, 100,000 x 100": partial(filtering, rbl.robust_mean, 100, 100_000),
         "`robust_mean`, 1,000,000 x 10": partial(filtering, rbl.robust_mean, 10, 1_000_000),
         "`robust_mean`, 20,000 x 500": partial(filtering, rbl.robust_mean, 500, 20_000),
+        "`robust_mean`, 200 x 100,000": partial(filtering, rbl.robust_mean, 100_000, 200),
         "`robust_regression`, 100,000 x 20": partial(regressing, 100_000),
         "`robust_regression`, 1,000,000 x 20": partial(regressing, 1_000_000),
         "`optimal_design`, 100,000 x 50": partial(designing, 50, 100_000),
-        "`Laplace.privatize`, 100,000": partial(privatizing, 100_000),
+        "`optimal_design`, 1,000,000 x 10": partial(designing, 10, 1_000_000),
+        "`Laplace.privatize`, 1,000,000": partial(privatizing, 1_000_000),
         "`RobustElimination`, T=1,000,000": partial(
             playing, rbl.RobustElimination, 1000, 20, 10**6
         ),
         "`RobustThompson`, T=1,000,000": partial(playing, rbl.RobustThompson, 1000, 20, 10**6),
         "`robust_mean`, 1,000 x 10": partial(filtering, rbl.robust_mean, 10, 1000),
-        "`spectral_filter`, 1,000 x 10": partial(filtering, rbl.spectral_filter, 10, 1000),
         "`robust_regression`, 1,000 x 20": partial(regressing, 1000),
         "`optimal_design`, 1,000 x 10": partial(designing, 10, 1000),
         "`RobustThompson`, 50 arms, T=10,000": partial(playing, rbl.RobustThompson, 50, 5, 10**4),
@@ -105,14 +109,15 @@ def threads():
     with ThreadPoolExecutor(2) as pool:
         for name, make in cases.items():
             call = make()
-            one, default, both = time_ratios(
+            one, two, both = time_ratios(
                 partial(on_threads, 1, call),
-                partial(on_threads, None, call),
+                partial(on_threads, 2, call),
                 partial(on_threads, 1, lambda call=call: list(pool.map(timed, [call] * 2))),
-                seconds=8,
+                least_rounds=5,
+                seconds=2,
             )
-            rows.append([name, figure(1e3 * one, 3), f"{1 / default:.2f}", f"{2 / both:.2f}"])
-    headings = ["call", "one thread, ms", "gain with default threads", "gain from two callers"]
+            rows.append([name, figure(1e3 * one, 3), f"{1 / two:.2f}", f"{2 / both:.2f}"])
+    headings = ["call", "one thread, ms", "gain from two threads", "gain from two callers"]
     return table(headings, rows)
 
 
@@ -131,6 +136,7 @@ def growth():
     ]
     for name, make, n in [
         ("`optimal_design`, d=50, arms", partial(designing, 50), 20_000),
+        ("`robust_mean`, n=50, columns", lambda d: filtering(rbl.robust_mean, d, 50), 10_000),
         ("`RobustElimination`, arms", lambda n: playing(rbl.RobustElimination, n, 20, 10**5), 1000),
         ("`RobustThompson`, arms", lambda n: playing(rbl.RobustThompson, n, 20, 10**5), 1000),
     ]:
@@ -139,7 +145,9 @@ def growth():
     rows = []
     for name, attack, n, *makers in pairs:
         calls = [make() for make in makers]
-        _, ratio = time_ratios(*(partial(on_threads, 1, call) for call in calls), seconds=1)
+        _, ratio = time_ratios(
+            *(partial(on_threads, 1, call) for call in calls), least_rounds=3, seconds=0.5
+        )
         memory = " to ".join(f"{extra_memory(call):.1f}" for call in calls)
         rows.append([name, attack, f"{n:,}", f"{ratio:.1f}", memory])
     headings = ["ten times the", "outliers", "from", "times the time", "extra memory, MiB"]
@@ -165,12 +173,12 @@ def policy_memory():
 
 
 def longest_deafness(call):
-    """Return the longest time, within the call's first 4 s, for which a signal went unheard."""
+    """Return the longest time, within the call's first seconds, for which a signal went unheard."""
     times = [time.perf_counter()]
 
     def listen(number, frame):
         times.append(time.perf_counter())
-        if times[-1] - times[0] > 4:
+        if times[-1] - times[0] > LISTENING_SECONDS:
             signal.setitimer(signal.ITIMER_REAL, 0)
             raise KeyboardInterrupt
 
@@ -193,6 +201,7 @@ def interrupts():
         "`robust_regression`, 20,000 x 1,000": partial(regressing, 20_000, d=1000),
         "`robust_regression`, 10,000,000 x 5": partial(regressing, 10**7, d=5),
         "`optimal_design`, 100,000 x 300": partial(designing, 300, 100_000, 1e-6),
+        "`Design.round`, 100,000 x 50": lambda: partial(designing(50, 100_000)().round, 1000),
         "`Laplace.privatize`, 20,000,000": partial(privatizing, 2 * 10**7),
     }
     rows = [[name, f"{longest_deafness(make()):.2f}"] for name, make in cases.items()]

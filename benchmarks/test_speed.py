@@ -7,6 +7,9 @@ import pytest
 from speed_cases import CASES, FALLBACK, RBL
 from threadpoolctl import threadpool_limits
 
+# A warning is about the answer, which the accuracy benchmarks judge. It must not stop a timing.
+pytestmark = pytest.mark.filterwarnings("default")
+
 SECONDS, MOST_ROUNDS, TURNS = 0.25, 200, 3
 BY_NAME = {case.name: case for case in CASES}
 
@@ -61,6 +64,6 @@ def test_speed(benchmark, monkeypatch, name, contender, turn):
 def test_threads(benchmark, monkeypatch, name, threads):
     monkeypatch.setenv("RBL_NUM_THREADS", str(threads))
     benchmark.group, benchmark.name = f"{name}, by threads", f"{threads} threads"
-    with threadpool_limits(1):
+    with threadpool_limits(threads):
         call = call_of(name, RBL)
         assert benchmark.pedantic(call, rounds=TURNS * rounds_for(call)) is not None
