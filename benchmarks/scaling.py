@@ -11,9 +11,9 @@ from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
+import markdown_table
 import numpy as np
 import workloads
-from markdown_table import figure, table
 from threadpoolctl import threadpool_limits
 
 import rbl
@@ -95,6 +95,7 @@ def threads():
         "`robust_regression`, 1,000,000 x 20": partial(regressing, 1_000_000),
         "`optimal_design`, 100,000 x 50": partial(designing, 50, 100_000),
         "`optimal_design`, 1,000,000 x 10": partial(designing, 10, 1_000_000),
+        "`optimal_design`, 20,000 x 200": partial(designing, 200, 20_000),
         "`Laplace.privatize`, 1,000,000": partial(privatizing, 1_000_000),
         "`RobustElimination`, T=1,000,000": partial(
             playing, rbl.RobustElimination, 1000, 20, 10**6
@@ -116,9 +117,10 @@ def threads():
                 least_rounds=5,
                 seconds=2,
             )
-            rows.append([name, figure(1e3 * one, 3), f"{1 / two:.2f}", f"{2 / both:.2f}"])
+            milliseconds = markdown_table.figure(1e3 * one, 3)
+            rows.append([name, milliseconds, f"{1 / two:.2f}", f"{2 / both:.2f}"])
     headings = ["call", "one thread, ms", "gain from two threads", "gain from two callers"]
-    return table(headings, rows)
+    return markdown_table.table(headings, rows)
 
 
 def growth():
@@ -151,7 +153,7 @@ def growth():
         memory = " to ".join(f"{extra_memory(call):.1f}" for call in calls)
         rows.append([name, attack, f"{n:,}", f"{ratio:.1f}", memory])
     headings = ["ten times the", "outliers", "from", "times the time", "extra memory, MiB"]
-    return table(headings, rows, 2)
+    return markdown_table.table(headings, rows, 2)
 
 
 def peak_of_a_large_run(policy):
@@ -205,12 +207,12 @@ def interrupts():
         "`Laplace.privatize`, 20,000,000": partial(privatizing, 2 * 10**7),
     }
     rows = [[name, f"{longest_deafness(make()):.2f}"] for name, make in cases.items()]
-    return table(["call", "longest wait for Ctrl-C, s"], rows)
+    return markdown_table.table(["call", "longest wait for Ctrl-C, s"], rows)
 
 
-def report():
+def table():
     return "\n\n".join([threads(), growth(), policy_memory(), interrupts()])
 
 
 if __name__ == "__main__":
-    print(report())
+    print(table())

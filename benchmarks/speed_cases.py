@@ -214,7 +214,9 @@ CASES = [
     design_case(10_000, 20, 1e-6, slow=True),
     design_case(100_000, 50, 1e-2, slow=True, fallback=False, threaded=True, headline=True),
     laplace_case(100_000, "OpenDP", opendp_laplace, package="opendp", slow=True, headline=True),
-    laplace_case(1_000_000, "x + rng.laplace", textbook_laplace, floor=True, threaded=True),
+    laplace_case(
+        1_000_000, "x + rng.laplace", textbook_laplace, floor=True, threaded=True, headline=True
+    ),
     large_policy_case(rbl.RobustThompson, "equal draws", DRAWS, threaded=True, headline=True),
     large_policy_case(rbl.RobustThompson, "a draw per pull", None, slow=True, fallback=False),
     large_policy_case(rbl.RobustElimination, "2,048 draws a batch", DRAWS),
