@@ -198,7 +198,6 @@ def test_the_result_is_the_mean_of_at_least_half_the_rows(estimate, X, variance)
         ([[1j]], TypeError, "complex"),
         ([["1"]], TypeError, "text"),
         ([[np.nan], [np.inf]], ValueError, "X has no finite row"),
-        (np.zeros((1, 3_000_000), np.float32), MemoryError, "GiB"),
     ],
 )
 def test_refuses_bad_rows(estimate, X, error, message):

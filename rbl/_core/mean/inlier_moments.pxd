@@ -1,7 +1,7 @@
 # The rows that a filter still holds, and their moments.
 #
-# A row is read as (row - centre) * scale, with scale a power of two, so that squares neither
-# overflow nor vanish. Every length and moment below is in that unit.
+# A row is read as (row * before - shift) * after, which centres and scales each column so that
+# squares neither overflow nor vanish. Every length and moment below is in those units.
 
 from libc.stdint cimport uint64_t
 
@@ -19,6 +19,13 @@ cdef struct Outcome:
     Py_ssize_t budget      # the most that could be removed
     Py_ssize_t refused     # further rows that had to go but did not fit the budget; 0 if converged
 
+cdef struct Cuts:
+    # What a filter removed, in a form that applies to other rows.
+    double limit         # on a row's length
+    Py_ssize_t count, capacity
+    double* directions   # `width` apart
+    double* bounds       # for each direction, the projections below and above which rows go
+
 cdef struct Inliers:
     Run* run
     const Rows* rows
@@ -29,8 +36,13 @@ cdef struct Inliers:
     Py_ssize_t* index
     double* distances       # from the centre
     double* centre          # in the caller's unit
+    double before
     double* shift
-    double scale
+    double* after
+    double scale            # before * after, a power of two; 0 if each column has its own unit
+    double* fences          # NULL, or the largest size of each column's entries that build() takes
+    const Cuts* cuts        # NULL, or further rows that build() leaves out
+    double* weights         # the frame: column factors for `covariance` and `trace` alone
     double negligible       # a row this much shorter than another may be left out of the products
     double* sums            # a row of sums, then the upper triangle of the sums of products
     double* built           # the sums of squares when they were last computed from scratch
@@ -45,15 +57,35 @@ cdef inline double entry(const Rows* rows, Py_ssize_t i, Py_ssize_t j) noexcept 
     cdef const char* place = rows.data + i * rows.row_stride + j * rows.column_stride
     return (<const float*> place)[0] if rows.single else (<const double*> place)[0]
 
-# List the finite rows and flag them in `inliers`. There are no moments yet. Returns run.status.
-cdef int open_inliers(Inliers* held, Run* run, const Rows* rows, unsigned char* inliers,
-                      uint64_t seed) noexcept nogil
+# List and flag every row, finite or not. Returns run.status, as the next one does.
+cdef int open_rows(Inliers* held, Run* run, const Rows* rows, unsigned char* inliers) noexcept nogil
 
-# List and flag every finite row again. The moments and the scale are void until the next build.
+# Allocate the moments, which take O(d^2) memory.
+cdef int open_moments(Inliers* held, uint64_t seed) noexcept nogil
+
+# List and flag the finite rows. The moments and the scale are void until the next build.
 cdef void relist(Inliers* held) noexcept nogil
 
 # Adopt held.centre, and a scale that brings `unit` near 1.
 cdef void set_unit(Inliers* held, double unit) noexcept nogil
+
+# Adopt a centre and a unit for each column, both given as halves so that they cannot overflow.
+cdef void set_columns(Inliers* held, const double* centres, const double* units) noexcept nogil
+
+# Form `covariance` and `trace` again, after a change of `weights`.
+cdef void form_covariance(Inliers* held) noexcept nogil
+
+# Weigh the columns as the caller does. Returns half the caller's length of the frame's unit.
+cdef double use_callers_frame(Inliers* held) noexcept nogil
+
+# A column's variance, whatever the frame.
+cdef double variance_at(const Inliers* held, Py_ssize_t j) noexcept nogil
+
+# Put each row's largest entry, in size, in `distances`.
+cdef void measure_extents(Inliers* held) noexcept nogil
+
+# Unflag the rows that build() would leave out, without computing moments.
+cdef void sift(Inliers* held, double limit) noexcept nogil
 
 # Compute distances and moments. A row beyond `limit` is unflagged and left out of the moments.
 cdef void build(Inliers* held, double limit) noexcept nogil
@@ -74,6 +106,11 @@ cdef void compact(Inliers* held) noexcept nogil
 cdef void gather(const Inliers* held, const Py_ssize_t* index, Py_ssize_t count,
                  double* out) noexcept nogil
 
+# The same for `columns` columns from `first` on, where out has `width` columns.
+cdef void gather_columns(const Inliers* held, const Py_ssize_t* index, Py_ssize_t count,
+                         Py_ssize_t first, Py_ssize_t columns, double* out,
+                         Py_ssize_t width) noexcept nogil
+
 # out = rows[index] @ direction, where direction is padded with zeros to `width`.
 cdef void project(Inliers* held, const Py_ssize_t* index, Py_ssize_t count,
                   const double* direction, double* out) noexcept nogil
@@ -84,5 +121,5 @@ cdef void row_lengths(Py_ssize_t count, Py_ssize_t width, const double* block,
 cdef void add_rows(Py_ssize_t count, Py_ssize_t width, const double* block, const double* weights,
                    double* sums) noexcept nogil
 
-# Write the mean and the eigenvalue `top` in the caller's unit.
-cdef void report(const Inliers* held, double top, double* mean, Outcome* outcome) noexcept nogil
+# Write each column's mean and, unless NULL, standard deviation in the caller's unit.
+cdef void report(const Inliers* held, double* mean, double* deviations) noexcept nogil

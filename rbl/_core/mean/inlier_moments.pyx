@@ -1,10 +1,12 @@
 """The rows that a filter still holds, and their moments."""
 
 from libc.float cimport DBL_MAX
-from libc.math cimport INFINITY, NAN, fabs, frexp, ldexp
+from libc.math cimport INFINITY, fabs, frexp, ldexp, sqrt
 from libc.string cimport memchr, memcpy, memset
 
-from rbl._core.base.dense cimport axpy, dot, gram_add, matvec, padded, simd_level
+from rbl._core.base.dense cimport (
+    Ahead, axpy, dot, gram_add_fetching, matvec, padded, rows_ahead, simd_level,
+)
 from rbl._core.base.runtime cimport OK, parallel_for, scratch, stopped
 from rbl._core.base.selection cimport median
 from rbl._core.linalg.lanczos cimport open_lanczos
@@ -15,17 +17,20 @@ cdef extern from * nogil:
     #include "base/multiversion.h"
     #define picked_gather(level, ...) RBL_PICK(level, gather)(__VA_ARGS__)
     #define picked_lengths(level, ...) RBL_PICK(level, lengths)(__VA_ARGS__)
+    #define picked_fenced_lengths(level, ...) RBL_PICK(level, fenced_lengths)(__VA_ARGS__)
     #define picked_add_rows(level, ...) RBL_PICK(level, add_rows)(__VA_ARGS__)
     #define picked_gram_band(level, ...) RBL_PICK(level, gram_band)(__VA_ARGS__)
     """
     void picked_gram_band(int, ...)
     void picked_gather(int, ...)
     void picked_lengths(int, ...)
+    void picked_fenced_lengths(int, ...)
     void picked_add_rows(int, ...)
 
 cdef enum:
     CENTRE_ROWS = 255  # their median is near enough to the mean to avoid cancellation
     PIECE_BLOCKS = 16  # per task, so that taking a task costs little
+    MOST_BLOCK_ROWS = 256
     WIDE = 720  # above this width, threads share one sum of products and split it into bands
     BAND = 96   # a whole number of tiles on every instruction set
 
@@ -36,6 +41,7 @@ cdef double WAVE_FLOPS = 2e9   # per lane, between two looks at Ctrl-C
 cdef enum Measure:
     FINITENESS
     EXTENT
+    LENGTH
     PROJECTION
 
 cdef struct Sweep:
@@ -66,35 +72,48 @@ cdef struct Bands:
     double* products
 
 
-cdef int open_inliers(Inliers* held, Run* run, const Rows* rows, unsigned char* inliers,
-                      uint64_t seed) noexcept nogil:
-    cdef Py_ssize_t n = rows.n, d = rows.d, width = padded(d), square = (width + 1) * width
+cdef int open_rows(Inliers* held, Run* run, const Rows* rows,
+                   unsigned char* inliers) noexcept nogil:
+    cdef Py_ssize_t n = rows.n, d = rows.d, width = padded(d), i
     memset(held, 0, sizeof(Inliers))
     held.run, held.rows, held.inliers, held.d, held.width = run, rows, inliers, d, width
-    held.block_rows = max(64, 2048 // width)
-    held.lanes = min(16, (1 << 20) // square, 1 + n // (4 * held.block_rows))
-    if width > WIDE:
-        held.lanes = 1
+    held.block_rows = 1 if d > n else max(64, MOST_BLOCK_ROWS * 8 // width)
     held.index = <Py_ssize_t*> scratch(run, n, sizeof(Py_ssize_t))
     held.distances = <double*> scratch(run, n, sizeof(double))
-    held.centre = <double*> scratch(run, width, sizeof(double))
-    held.shift = <double*> scratch(run, width, sizeof(double))
-    held.built = <double*> scratch(run, width, sizeof(double))
-    held.mean = <double*> scratch(run, width, sizeof(double))
-    held.sums = <double*> scratch(run, square, sizeof(double))
-    held.covariance = <double*> scratch(run, d * width, sizeof(double))
+    held.centre = <double*> scratch(run, 3 * width, sizeof(double))
+    held.shift, held.after = held.centre + width, held.centre + 2 * width
     held.blocks = <double*> scratch(run, run.threads * held.block_rows * width, sizeof(double))
-    held.lane_sums = <double*> scratch(run, held.lanes * square, sizeof(double))
-    if open_lanczos(&held.solver, run, d, times_covariance, held, seed) != OK:
-        return run.status
-    relist(held)
+    if run.status == OK:
+        held.count = held.listed = n
+        memset(inliers, True, n)
+        for i in range(n):
+            if i & 0xFFFFF == 0xFFFFF and stopped(run):
+                break
+            held.index[i] = i
     return run.status
+
+
+cdef int open_moments(Inliers* held, uint64_t seed) noexcept nogil:
+    cdef Py_ssize_t width = held.width, square = (width + 1) * width, j
+    held.lanes = min(16, (1 << 20) // square, 1 + held.rows.n // (4 * held.block_rows))
+    if width > WIDE:
+        held.lanes = 1
+    held.built = <double*> scratch(held.run, 3 * width, sizeof(double))
+    held.mean, held.weights = held.built + width, held.built + 2 * width
+    held.sums = <double*> scratch(held.run, square, sizeof(double))
+    held.covariance = <double*> scratch(held.run, held.d * width, sizeof(double))
+    held.lane_sums = <double*> scratch(held.run, held.lanes * square, sizeof(double))
+    if open_lanczos(&held.solver, held.run, held.d, times_covariance, held, seed) == OK:
+        for j in range(held.d):
+            held.weights[j] = 1
+    return held.run.status
 
 
 cdef void relist(Inliers* held) noexcept nogil:
     # At a scale of 0, a row has length 0 if it is finite and NaN if not.
-    held.scale, held.listed = 0, held.rows.n
+    held.scale, held.before, held.listed = 0, 0, held.rows.n
     memset(held.shift, 0, held.d * sizeof(double))
+    memset(held.after, 0, held.d * sizeof(double))
     sweep(Sweep(held, held.index, held.listed, FINITENESS, NULL, held.distances))
     compact(held)
 
@@ -105,8 +124,44 @@ cdef void set_unit(Inliers* held, double unit) noexcept nogil:
     if unit > 0:
         frexp(min(unit, DBL_MAX), &exponent)
     held.scale = ldexp(1, -max(-1000, min(exponent, 1000)))
+    # Shrinking before the subtraction, or growing after it, overflows only if the result does.
+    held.before = min(held.scale, 1.0)
     for j in range(held.d):
-        held.shift[j] = held.centre[j] * min(held.scale, 1.0)
+        held.shift[j], held.after[j] = held.centre[j] * held.before, max(held.scale, 1.0)
+
+
+cdef void set_columns(Inliers* held, const double* centres, const double* units) noexcept nogil:
+    cdef Py_ssize_t j
+    held.scale, held.before = 0, 0.5
+    for j in range(held.d):
+        held.centre[j], held.shift[j], held.after[j] = 2 * centres[j], centres[j], 1 / units[j]
+
+
+cdef double use_callers_frame(Inliers* held) noexcept nogil:
+    cdef double unit = 0
+    cdef Py_ssize_t j
+    for j in range(held.d):
+        unit = max(unit, sqrt(variance_at(held, j)) * half_unit(held, j))
+    for j in range(held.d):
+        held.weights[j] = half_unit(held, j) / unit if unit and variance_at(held, j) else 0
+    form_covariance(held)
+    return unit
+
+
+cdef double variance_at(const Inliers* held, Py_ssize_t j) noexcept nogil:
+    return max(0.0, sum_of_squares(held, j) / held.count - held.mean[j] * held.mean[j])
+
+
+cdef void measure_extents(Inliers* held) noexcept nogil:
+    sweep(Sweep(held, held.index, held.listed, EXTENT, NULL, held.distances))
+
+
+cdef void sift(Inliers* held, double limit) noexcept nogil:
+    cdef Py_ssize_t i
+    sweep(Sweep(held, held.index, held.listed, LENGTH, NULL, held.distances))
+    for i in range(held.listed):
+        held.inliers[held.index[i]] = held.distances[i] <= limit
+    compact(held)
 
 
 cdef void build(Inliers* held, double limit) noexcept nogil:
@@ -151,7 +206,7 @@ cdef void build_in_range(Inliers* held) noexcept nogil:
     if 1 / SAFE_TRACE < held.trace < SAFE_TRACE:
         return
     set_unit(held, 2)  # a quarter of a difference cannot overflow
-    sweep(Sweep(held, held.index, held.listed, EXTENT, NULL, held.distances))
+    measure_extents(held)
     for i in range(held.listed):
         extent = max(extent, held.distances[i])
     set_unit(held, extent)
@@ -191,11 +246,16 @@ cdef void compact(Inliers* held) noexcept nogil:
 
 cdef void gather(const Inliers* held, const Py_ssize_t* index, Py_ssize_t count,
                  double* out) noexcept nogil:
-    # Shrinking before the subtraction, or growing after it, overflows only if the result does.
+    gather_columns(held, index, count, 0, held.d, out, held.width)
+
+
+cdef void gather_columns(const Inliers* held, const Py_ssize_t* index, Py_ssize_t count,
+                         Py_ssize_t first, Py_ssize_t columns, double* out,
+                         Py_ssize_t width) noexcept nogil:
     cdef const Rows* rows = held.rows
-    cdef double before = min(held.scale, 1.0), after = max(held.scale, 1.0)
-    picked_gather(simd_level(), rows.data, rows.row_stride, rows.column_stride, rows.single,
-                  rows.d, index, count, before, held.shift, after, out, held.width)
+    picked_gather(simd_level(), rows.data + first * rows.column_stride, rows.row_stride,
+                  rows.column_stride, rows.single, columns, index, count, held.before,
+                  held.shift + first, held.after + first, out, width)
 
 
 cdef void project(Inliers* held, const Py_ssize_t* index, Py_ssize_t count,
@@ -213,16 +273,20 @@ cdef void add_rows(Py_ssize_t count, Py_ssize_t width, const double* block, cons
     picked_add_rows(simd_level(), count, width, block, width, weights, sums)
 
 
-cdef void report(const Inliers* held, double top, double* mean, Outcome* outcome) noexcept nogil:
+cdef void report(const Inliers* held, double* mean, double* deviations) noexcept nogil:
     cdef Py_ssize_t j
     for j in range(held.d):
-        mean[j] = mean_at(held, j) if held.count else NAN
-    outcome.top_eigenvalue = max(top, 0.0) / held.scale / held.scale if held.count else NAN
-    outcome.removed = outcome.finite - held.count
+        mean[j] = mean_at(held, j)
+        if deviations:
+            deviations[j] = 2 * (sqrt(variance_at(held, j)) * half_unit(held, j))
+
+
+cdef inline double half_unit(const Inliers* held, Py_ssize_t j) noexcept nogil:
+    return 0.5 / held.before / held.after[j]
 
 
 cdef inline double mean_at(const Inliers* held, Py_ssize_t j) noexcept nogil:
-    cdef double half = 0.5 * held.mean[j] / held.scale
+    cdef double half = held.mean[j] * half_unit(held, j)
     return held.centre[j] + half + half
 
 
@@ -252,6 +316,8 @@ cdef void sweep_piece(void* context, Py_ssize_t piece, int worker) noexcept nogi
         gather(held, job.index + start, count, block)
         if job.measure == PROJECTION:
             matvec(count, width, block, width, job.direction, job.out + start)
+        elif job.measure == LENGTH:
+            judged_lengths(held, count, block, job.out + start)
         elif job.measure == FINITENESS:
             row_lengths(count, width, block, job.out + start)
             for i in range(start, start + count):
@@ -263,6 +329,23 @@ cdef void sweep_piece(void* context, Py_ssize_t piece, int worker) noexcept nogi
                     extent = max(extent, fabs(block[i * width + j]))
                 job.out[start + i] = extent
         start += count
+
+
+cdef void judged_lengths(const Inliers* held, Py_ssize_t count, const double* block,
+                         double* out) noexcept nogil:
+    """Write the rows' lengths, or infinity for those beyond a fence or a cut."""
+    cdef const Cuts* cuts = held.cuts
+    cdef Py_ssize_t width = held.width, k, i
+    cdef double values[MOST_BLOCK_ROWS]
+    if held.fences:
+        picked_fenced_lengths(simd_level(), count, width, block, held.fences, out)
+    else:
+        row_lengths(count, width, block, out)
+    for k in range(cuts.count if cuts else 0):
+        matvec(count, width, block, width, cuts.directions + k * width, values)
+        for i in range(count):
+            if not cuts.bounds[2 * k] <= values[i] <= cuts.bounds[2 * k + 1]:
+                out[i] = INFINITY
 
 
 cdef void accumulate(Wave wave, double sign) noexcept nogil:
@@ -298,13 +381,14 @@ cdef void add_lane(void* context, Py_ssize_t lane, int worker) noexcept nogil:
     cdef Py_ssize_t stop = (lane + 1) * wave.count // wave.lanes, needed
     cdef double longest = 0
     cdef Bands bands
+    cdef Ahead ahead
     cdef double* block = held.blocks + worker * held.block_rows * width
     cdef double* sums = held.lane_sums + lane * (width + 1) * width
     while start < stop:
         count = min(held.block_rows, stop - start)
         gather(held, wave.index + start, count, block)
         if wave.distances:
-            row_lengths(count, width, block, wave.distances + start)
+            judged_lengths(held, count, block, wave.distances + start)
             for i in range(count):
                 if wave.distances[start + i] > wave.limit:
                     held.inliers[wave.index[start + i]] = False
@@ -318,7 +402,10 @@ cdef void add_lane(void* context, Py_ssize_t lane, int worker) noexcept nogil:
             parallel_for(held.run, (width + BAND - 1) // BAND, 1.0 * needed * width * width,
                          add_band, &bands)
         else:
-            gram_add(needed, width, block, sums + width)
+            ahead = Ahead(NULL, 0)
+            if wave.distances and start + count < stop:  # a build, whose rows are mostly adjacent
+                ahead = rows_ahead(held.rows, wave.index[start + count], count)
+            gram_add_fetching(needed, width, block, sums + width, ahead)
         start += count
 
 
@@ -354,6 +441,7 @@ cdef void form_covariance(Inliers* held) noexcept nogil:
         for i in range(min(band + 8, d)):
             for j in range(max(band, i), min(band + 8, d)):
                 value = products[i * width + j] * share - held.mean[i] * held.mean[j]
+                value = value * held.weights[i] * held.weights[j]
                 held.covariance[i * width + j] = held.covariance[j * width + i] = value
     held.trace = 0
     for j in range(d):

@@ -12,20 +12,22 @@
                     for (ptrdiff_t j = 0; j < d; j += 64 / sizeof(type))                    \
                         __builtin_prefetch(&ENTRY(type, i + ahead, j));                     \
                 double *restrict y = out + i * width;                                       \
-                for (ptrdiff_t j = 0; j < d; j++) y[j] = (x[j] * before - shift[j]) * after; \
+                for (ptrdiff_t j = 0; j < d; j++)                                    \
+                    y[j] = (x[j] * before - shift[j]) * after[j];                           \
             }                                                                               \
         else                                                                                \
             for (ptrdiff_t from = 0; from < d; from += 8)                                   \
                 for (ptrdiff_t i = 0; i < count; i++)                                       \
                     for (ptrdiff_t j = from; j < d && j < from + 8; j++)                    \
-                        out[i * width + j] = (ENTRY(type, i, j) * before - shift[j]) * after; \
+                        out[i * width + j] =                                                \
+                            (ENTRY(type, i, j) * before - shift[j]) * after[j];             \
     } while (0)
 
 /* out[i, :d] = (rows[index[i]] * before - shift) * after */
 RBL_KERNEL void RBL_FN(gather)(const char *data, ptrdiff_t row_stride, ptrdiff_t stride, int single,
                                ptrdiff_t d, const ptrdiff_t *index, ptrdiff_t count, double before,
-                               const double *restrict shift, double after, double *restrict out,
-                               ptrdiff_t width) {
+                               const double *restrict shift, const double *restrict after,
+                               double *restrict out, ptrdiff_t width) {
     const ptrdiff_t ahead = 1 + 256 / width;
     if (single) GATHER(float);
     else GATHER(double);
@@ -42,6 +44,24 @@ RBL_KERNEL void RBL_FN(lengths)(ptrdiff_t count, ptrdiff_t width, const double *
         VEC squares = {0};
         for (ptrdiff_t j = 0; j < width / LANES; j++) squares += row[j] * row[j];
         out[i] = RBL_FN(lane_sum)(squares);
+    }
+    for (ptrdiff_t i = 0; i < count; i++) out[i] = __builtin_sqrt(out[i]);
+}
+
+/* The same, but infinite for a row with a NaN or an entry beyond its column's fence. */
+RBL_KERNEL void RBL_FN(fenced_lengths)(ptrdiff_t count, ptrdiff_t width, const double *block,
+                                       const double *fences, double *restrict out) {
+    const VEC infinite = (VEC){0} + __builtin_inf();
+    for (ptrdiff_t i = 0; i < count; i++) {
+        const VEC *row = (const VEC *)(block + i * width), *fence = (const VEC *)fences;
+        VEC squares = {0};
+        MASK inside = squares == squares;
+        for (ptrdiff_t j = 0; j < width / LANES; j++) {
+            VEC square = row[j] * row[j];
+            squares += square;
+            inside &= square <= fence[j] * fence[j];
+        }
+        out[i] = RBL_FN(lane_sum)((VEC)(((MASK)squares & inside) | ((MASK)infinite & ~inside)));
     }
     for (ptrdiff_t i = 0; i < count; i++) out[i] = __builtin_sqrt(out[i]);
 }

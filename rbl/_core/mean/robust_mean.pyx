@@ -1,323 +1,280 @@
-"""The block filter: find a suspect direction, remove a whole tail along it, and look again.
+"""The block filter: remove miscoded values, then groups that misfit, then excess variance.
 
-With a variance, it stops once the top eigenvalue is within sampling error of that variance.
-Without, it stops once no direction that it tries has misfits. docs/mean.md describes each step.
+1. column_scales gives each column a centre, a unit and a fence. Rows beyond a fence go.
+2. shape_filter removes groups that do not fit the rest, in the columns' own units.
+3. With a variance, tails go until the top eigenvalue in the caller's units is within sampling
+   error of it.
+
+With more columns than rows, 2 and 3 run on the rows that wide_rows narrows.
 """
 
 import numpy as np
 
 from cpython.pycapsule cimport PyCapsule_GetPointer
-from libc.math cimport INFINITY, fabs, hypot, pow, sqrt
-from libc.string cimport memcpy, memset
+from libc.float cimport DBL_MAX
+from libc.math cimport INFINITY, NAN, isfinite, sqrt
+from libc.stdint cimport uint64_t
+from libc.string cimport memcpy
 
-from rbl._core.base.dense cimport dot, rows_of
+from rbl._core.base.dense cimport padded, rows_of
 from rbl._core.base.runtime cimport OK, begin, check, finish, scratch, stopped
-from rbl._core.linalg.lanczos cimport climb, generic_start, runner_up
-from rbl._core.mean.column_scales cimport (
-    Sample, Scales, draw_sample, open_scales, prune, update_scales,
-)
+from rbl._core.mean.column_scales cimport Sample, Scales, draw_sample, open_fences, open_scales
 from rbl._core.mean.inlier_moments cimport (
-    Inliers, build, compact, downdate, is_worn, open_inliers, project, rebuild, relist, report,
-    set_unit,
+    Cuts, Inliers, build, entry, open_moments, open_rows, rebuild, relist, report, set_unit, sift,
+    use_callers_frame,
 )
-from rbl._core.mean.skew_search cimport (
-    STARTS, Search, climb_skewness, open_search, unwhiten, whiten,
+from rbl._core.mean.shape_filter cimport filter_by_shape
+from rbl._core.mean.spectral_filter cimport filter_singly
+from rbl._core.mean.tail_removal cimport (
+    Remover, aim, edge, find_top, open_remover, project_inliers, remove, trim_top,
 )
-from rbl._core.mean.tail_tests cimport (
-    MAD_TO_SD, Cut, Tails, is_cut, misfits, open_tails, too_long, trim,
+from rbl._core.mean.tail_tests cimport Cut, Tails, is_cut, misfits
+from rbl._core.mean.wide_rows cimport (
+    Narrow, narrow_in_callers_units, narrow_rows, report_wide, widen,
 )
 
 cdef enum:
     MEASURED = 1024  # rows that give a column's median to about 4% of its deviation
-    FEWEST = 4096    # rows that the skew search samples: they show a cluster of 1%
+    FEWEST = 4096    # rows that guide the search: they show a cluster of 1%
     MOST = 16384     # rows that any sample needs: their median is good to 1%
+    MOST_CUTS = 512  # that are recorded for other rows
 
-cdef double TOL = 1e-7     # of the top eigenpair, far below its sampling error
 cdef double OVERCUT = 1.5  # rows removed per corrupt one, as clean ones go with a tail
-cdef double GROSS = 1e3    # radii, beyond which a row would cost the moments six digits
-cdef double SPIKE = 1.2, FLAT = 1.1  # over the bulk's edge: one eigenvalue beyond chance, not two
-cdef double ONE_ROW = 1.5  # the spread, in lengths over sqrt(n), that one row's own pull explains
-cdef double WIDE_COLUMN = 1.85  # standard over median deviation: a quarter above a normal's
-cdef double SHORTEN = 5    # deviations that a whitened row may lie beyond the typical length
-cdef Cut NO_CUT = Cut(-INFINITY, INFINITY, 0, 0)
+cdef double TIGHT = 0.7    # of a stated variance: a top eigenvalue that it was meant to describe
 
 cdef struct Filter:
-    Inliers held
+    Inliers table
     Scales scales
-    Tails tails      # holds the projection that the latest Cut refers to
-    Search search
-    Sample sample
-    Py_ssize_t room  # rows that may still be removed
-    double top       # the top eigenvalue, or -1 until it is computed
-    double* vector
-    double* direction
-    double* values
-    Py_ssize_t* leaving
+    Remover remover
+    double contamination, variance
+    bitgen_t* bitgen
+    Outcome* outcome
+    Cuts* cuts
+    Py_ssize_t fenced  # rows that are beyond a fence, but stay as there is no room
 
 
-def filter_blocks(X, double contamination, double variance, rng, int threads):
-    """Return the mean, the inliers, and the fields of an Outcome."""
+def filter_blocks(X, double contamination, double variance, rng, int threads, bint record=False):
+    """Return the mean, the inliers, and an Outcome's fields beside the columns' deviations.
+
+    With `record`, for no more columns than rows, "rules" has what `sift_rows` needs.
+    """
     cdef Rows rows = rows_of(X)
-    mean, inliers = np.empty(rows.d), np.zeros(rows.n, dtype=np.uint8)
-    cdef double[::1] mean_view = mean
+    cdef Py_ssize_t d = rows.d, width = padded(d)
+    mean, deviations, inliers = np.empty(d), np.empty(d), np.zeros(rows.n, np.uint8)
+    cdef double[::1] mean_view = mean, deviations_view = deviations
     cdef unsigned char[::1] flags = inliers
-    cdef bitgen_t* bitgen = <bitgen_t*> PyCapsule_GetPointer(rng.bit_generator.capsule,
-                                                             "BitGenerator")
+    cdef double[:, ::1] columns, directions, bounds
     cdef Outcome outcome
+    cdef Cuts cuts
+    cdef Filter f
+    f.contamination, f.variance, f.outcome, f.cuts = contamination, variance, &outcome, NULL
+    f.bitgen = <bitgen_t*> PyCapsule_GetPointer(rng.bit_generator.capsule, "BitGenerator")
+    if record:
+        columns, directions = np.zeros((3, d)), np.zeros((MOST_CUTS, width))
+        bounds = np.zeros((MOST_CUTS, 2))
+        cuts = Cuts(DBL_MAX, 0, MOST_CUTS, &directions[0, 0], &bounds[0, 0])
+        f.cuts = &cuts
     cdef Run call = begin(threads, True)
     with rng.bit_generator.lock:
         with nogil:
-            robust_mean(&call, &rows, contamination, variance, bitgen, &mean_view[0], &flags[0],
-                        &outcome)
+            filter_rows(&f, &call, &rows, &mean_view[0], &deviations_view[0], &flags[0])
+            if record and call.status == OK and outcome.finite:
+                memcpy(&columns[0, 0], f.scales.centres, d * sizeof(double))
+                memcpy(&columns[1, 0], f.scales.units, d * sizeof(double))
+                memcpy(&columns[2, 0], f.scales.fences, d * sizeof(double))
         check(finish(&call))
-    return mean, inliers.view(bool), outcome
+    fields = dict(outcome, deviations=deviations)
+    if record:
+        fields["rules"] = (*np.array(columns), cuts.limit,
+                           np.array(directions)[:cuts.count, :d], np.array(bounds)[:cuts.count])
+    return mean, inliers.view(bool), fields
 
 
 cdef int robust_mean(Run* run, const Rows* rows, double contamination, double variance,
                      bitgen_t* bitgen, double* mean, unsigned char* inliers,
                      Outcome* outcome) noexcept nogil:
     cdef Filter f
-    cdef Inliers* held = &f.held
-    cdef Cut cut
-    memset(&f, 0, sizeof(Filter))
-    if open_inliers(held, run, rows, inliers, 0) != OK:
+    f.contamination, f.variance, f.bitgen = contamination, variance, bitgen
+    f.outcome, f.cuts = outcome, NULL
+    return filter_rows(&f, run, rows, mean, NULL, inliers)
+
+
+cdef int filter_rows(Filter* f, Run* run, const Rows* rows, double* mean, double* deviations,
+                     unsigned char* inliers) noexcept nogil:
+    cdef Inliers* table = &f.table
+    cdef Outcome* outcome = f.outcome
+    cdef Py_ssize_t j
+    f.fenced = 0
+    # Most data is finite, so a pass is spent on finding out only if the sample is not.
+    if open_rows(table, run, rows, inliers) == OK and measure(f) == OK and not f.scales.finite:
+        relist(table)
+        measure(f)
+    if run.status != OK:
         return run.status
-    cdef Py_ssize_t n = held.count
-    cdef double expected = contamination * n
-    outcome[0] = Outcome(0, n, 0, 0, 0)
-    if n:
-        outcome.budget = min((n - 1) // 2, <Py_ssize_t> (OVERCUT * expected + 2 * sqrt(expected)))
-        if prepare(&f, contamination, outcome.budget, bitgen) != OK:
-            return run.status
-        outcome.refused = remove_gross(&f, variance, outcome.budget)
-    while n and not outcome.refused and not stopped(run):
-        f.room = outcome.budget - (n - held.count)
-        cut = by_variance(&f, variance * held.scale * held.scale) if variance else by_shape(&f)
-        if cut.count == 0 or run.status != OK:
-            break
-        if cut.count > f.room:
-            outcome.refused = cut.count
-        elif not remove(&f, cut):
-            break
-    if run.status == OK:
-        report(held, top_eigenvalue(&f) if n else 0, mean, outcome)
+    if not (table.count and f.scales.finite):
+        outcome.finite = 0
+        for j in range(rows.d):
+            mean[j] = NAN
+        return run.status
+    if f.scales.wide:
+        if filter_wide(f) == OK:
+            report_wide(table, mean, deviations)
+    elif filter_tall(f) == OK:
+        report(table, mean, deviations)
+    outcome.removed = outcome.finite - table.count
+    if run.status == OK and outcome.removed and outcome.top_eigenvalue < TIGHT * f.variance:
+        keep_all_if_described(f, mean, deviations)
     return run.status
 
 
-cdef int prepare(Filter* f, double contamination, Py_ssize_t budget,
-                 bitgen_t* bitgen) noexcept nogil:
-    cdef Inliers* held = &f.held
-    cdef Run* run = held.run
-    cdef Py_ssize_t n = held.count, d = held.d
-    # Enough rows that the clean ones are the majority, by four standard deviations.
-    cdef Py_ssize_t enough = <Py_ssize_t> min(<double> n, 4 / (0.5 - contamination) ** 2)
-    cdef Sample measured = draw_sample(held, max(MEASURED, enough), bitgen)
-    f.sample = draw_sample(held, max(FEWEST, 4 * d, min(MOST, (1 << 20) // d)), bitgen)
-    f.vector = <double*> scratch(run, held.width, sizeof(double))
-    f.direction = <double*> scratch(run, held.width, sizeof(double))
-    f.values = <double*> scratch(run, n, sizeof(double))
-    f.leaving = <Py_ssize_t*> scratch(run, budget + 1, sizeof(Py_ssize_t))
-    f.top = -1
-    held.solver.seed = bitgen.next_uint64(bitgen.state)
-    open_tails(&f.tails, run, n, max(MOST, enough), ~held.solver.seed)
-    return open_scales(&f.scales, held, measured, contamination)
+cdef void set_budget(Filter* f, Py_ssize_t n) noexcept nogil:
+    cdef double expected = f.contamination * n
+    cdef Py_ssize_t budget = <Py_ssize_t> (OVERCUT * expected + 2 * sqrt(expected))
+    f.outcome[0] = Outcome(NAN, n, 0, min((n - 1) // 2, budget), 0)
 
 
-cdef Py_ssize_t remove_gross(Filter* f, double variance, Py_ssize_t budget) noexcept nogil:
-    """Build the moments without the rows that would swamp them; if too many, return their count."""
-    cdef Inliers* held = &f.held
-    cdef Py_ssize_t n = held.count, gross
-    memcpy(held.centre, f.scales.medians, held.d * sizeof(double))
-    set_unit(held, max(f.scales.radius, 1e-30 * sqrt(variance)))
-    # No row of a sample with this variance is farther than sqrt(n d variance) from its mean.
-    build(held, sqrt(held.d) * (GROSS * (f.scales.radius * held.scale)
-                                + 4 * sqrt(n) * (sqrt(variance) * held.scale)))
-    gross = n - held.count
-    if gross <= budget:
-        return 0
-    relist(held)
+cdef inline Py_ssize_t enough(const Filter* f) noexcept nogil:
+    """Count the rows of a sample in which the clean ones are the majority, by four deviations."""
+    return <Py_ssize_t> min(<double> f.table.count, 4 / (0.5 - f.contamination) ** 2)
+
+
+cdef int measure(Filter* f) noexcept nogil:
+    cdef Inliers* table = &f.table
+    set_budget(f, table.count)
+    if table.count == 0 or table.run.status != OK:
+        return table.run.status
+    cdef Py_ssize_t size = table.count if table.d > table.count else max(MEASURED, enough(f))
+    cdef Sample sample = draw_sample(table, size, f.bitgen)
+    return open_scales(&f.scales, table, sample, <double> f.outcome.budget / table.count)
+
+
+cdef int filter_tall(Filter* f) noexcept nogil:
+    cdef Inliers* table = &f.table
+    cdef Py_ssize_t d = table.d
+    cdef Sample sample = draw_sample(table, max(FEWEST, 4 * d, min(MOST, (1 << 19) // d)), f.bitgen)
+    if open_moments(table, f.bitgen.next_uint64(f.bitgen.state)) != OK or fence(f, build) != OK:
+        return table.run.status
+    if begin_removing(f, table) == OK:
+        filter_by_shape(&f.remover, &f.scales, sample, f.contamination, f.outcome.finite)
+    return bound_variance(f, 1)
+
+
+cdef int filter_wide(Filter* f) noexcept nogil:
+    cdef Inliers* table = &f.table
+    cdef Run* run = table.run
+    cdef Narrow narrow
+    cdef Inliers* held = &narrow.held
+    cdef uint64_t seed = f.bitgen.next_uint64(f.bitgen.state)
+    cdef bint breached = False
+    cdef Py_ssize_t j
+    for j in range(table.d):
+        breached |= f.scales.reaches[j] * table.after[j] > f.scales.fences[j]
+    if (breached and fence(f, sift) != OK or narrow_rows(table, &narrow) != OK
+            or open_moments(held, seed) != OK or begin_removing(f, held) != OK):
+        return run.status
+    set_unit(held, 0.5)
+    held.scale = 0  # so that the origin stays at the columns' medians
+    build(held, INFINITY)
+    filter_by_shape(&f.remover, &f.scales, draw_sample(held, held.count, f.bitgen),
+                    f.contamination, f.outcome.finite)
+    cdef Py_ssize_t refused = f.remover.refused
+    widen(&narrow, table)
+    if (run.status != OK or narrow_in_callers_units(table, &narrow) != OK
+            or open_moments(held, seed) != OK or begin_removing(f, held) != OK):
+        return run.status
+    f.remover.refused = refused
     rebuild(held)
-    return gross
+    if bound_variance(f, narrow.unit) == OK:
+        widen(&narrow, table)
+    return run.status
 
 
-cdef Py_ssize_t remove(Filter* f, Cut cut) noexcept nogil:
-    """Remove the rows that the cut flags, and return their count."""
-    cdef Inliers* held = &f.held
-    cdef const double* values = f.tails.values
-    cdef Py_ssize_t count = 0, i
-    for i in range(held.count):
-        if i & 0xFFFFF == 0 and stopped(held.run):
-            return 0
-        f.leaving[count] = held.index[i]
-        count += is_cut(&cut, values[i] - f.tails.middle) & (count < f.room)
-    for i in range(count):
-        held.inliers[f.leaving[i]] = False
-    downdate(held, f.leaving, count)
-    compact(held)
-    if is_worn(held):
-        rebuild(held)
-    f.top = -1
-    return count
+cdef int begin_removing(Filter* f, Inliers* held) noexcept nogil:
+    open_remover(&f.remover, held, f.table.d, f.outcome.budget - (f.outcome.finite - held.count),
+                 max(MOST, enough(f)), ~held.solver.seed)
+    f.remover.cuts = NULL if f.scales.wide else f.cuts
+    return held.run.status
 
 
-cdef Cut by_variance(Filter* f, double variance) noexcept nogil:
-    cdef Inliers* held = &f.held
-    cdef double top = top_eigenvalue(f), excess = held.trace - held.d * variance
+cdef int fence(Filter* f, void (*leave_out)(Inliers*, double) noexcept nogil) noexcept nogil:
+    """Leave out the rows beyond the fences, or beyond as many of them as the budget allows."""
+    cdef Inliers* table = &f.table
+    cdef Py_ssize_t n = table.rows.n, finite = n, i, j
+    leave_out(table, DBL_MAX)
+    for i in range(n if table.count < n else 0):
+        if i & 0xFFF == 0 and stopped(table.run):
+            return table.run.status
+        for j in range(0 if table.inliers[i] else table.d):
+            if not isfinite(entry(table.rows, i, j)):
+                finite -= 1
+                break
+    set_budget(f, finite)
+    if finite - table.count <= f.outcome.budget or table.run.status != OK:
+        return table.run.status
+    f.fenced = finite - table.count
+    cdef unsigned char* inside = <unsigned char*> scratch(table.run, n, 1)
+    if inside:
+        memcpy(inside, table.inliers, n)
+        relist(table)
+        open_fences(&f.scales, inside, f.outcome.budget)
+        leave_out(table, DBL_MAX)
+        f.fenced -= finite - table.count
+    return table.run.status
+
+
+cdef int bound_variance(Filter* f, double unit) noexcept nogil:
+    """Find the top eigenvalue in the caller's units, and bring it within any stated variance."""
+    cdef Remover* remover = &f.remover
+    cdef Inliers* held = remover.held
+    cdef double half, variance
     cdef Cut cut
-    if top <= variance * edge(held):
-        return NO_CUT
-    update_scales(&f.scales)
-    # A group goes as a whole only if at least half of what it adds is in excess.
-    if excess > 0:
-        cut = distant(f)
-        if 0 < cut.count <= f.room and added_variance(f, cut, f.tails.middle) <= 2 * excess:
-            return cut
-    cut = along(f, f.vector, held.index, held.count, True)
-    if 0 < cut.count <= f.room and added_variance(f, cut, 0) <= 2 * (top - variance):
-        return cut
-    return trim_top(f, variance)
+    # A stated variance that the rows meet vouches for whatever could not be removed.
+    f.outcome.refused = 0 if f.variance else max(remover.refused, f.fenced)
+    while held.run.status == OK:
+        half = use_callers_frame(held)
+        find_top(remover)
+        f.outcome.top_eigenvalue = 4 * (remover.top * (half * unit) * (half * unit))
+        variance = (0.5 * sqrt(f.variance) / unit / half) ** 2 if half else INFINITY
+        if not f.variance or remover.top <= variance * edge(held.count, remover.columns):
+            break
+        aim(remover, remover.vector)
+        project_inliers(remover)
+        if held.run.status != OK:
+            break
+        # Misfits go as a whole only if at least half of the variance that they add is in excess.
+        cut = misfits(&remover.tails, remover.values, held.count, 0, 0, 1)
+        if not (0 < cut.count <= remover.room
+                and added_variance(&remover.tails, cut) <= 2 * (remover.top - variance)):
+            cut = trim_top(remover, variance)
+        if cut.count > remover.room or not remove(remover, held.index, cut, 0):
+            f.outcome.refused = cut.count
+            break
+    return held.run.status
 
 
-cdef Cut by_shape(Filter* f) noexcept nogil:
-    cdef Inliers* held = &f.held
-    cdef Cut cut
-    update_scales(&f.scales)
-    cut = distant(f)
-    if 0 < cut.count <= f.room:
-        return cut
-    if top_eigenvalue(f) <= 0:
-        return NO_CUT
-    # With few rows, the top eigenvector can point at one of them and away from all the others.
-    cut = along(f, f.vector, held.index, held.count, True,
-                ONE_ROW * f.tails.middle / sqrt(held.count))
-    if cut.count == 0:
-        cut = lone_spike(f)
-    if cut.count == 0:
-        cut = worst_column(f)
-    if cut.count == 0:
-        cut = skewed(f)
-    return cut
-
-
-cdef Cut distant(Filter* f) noexcept nogil:
-    cdef Inliers* held = &f.held
-    cdef double step = 0
-    cdef Py_ssize_t j
-    for j in range(held.d):
-        step = max(step, f.scales.steps[j] * held.scale)
-    return too_long(&f.tails, held.distances, held.count, held.d, step)
-
-
-cdef Cut along(Filter* f, const double* direction, const Py_ssize_t* index, Py_ssize_t count,
-               bint gaps, double least_scale=0) noexcept nogil:
-    cdef double step = 0
-    cdef Py_ssize_t j
-    for j in range(f.held.d):
-        step = hypot(step, direction[j] * f.scales.steps[j] * f.held.scale)
-    project(&f.held, index, count, direction, f.values)
-    if f.held.run.status != OK:
-        return NO_CUT
-    return misfits(&f.tails, f.values, count, step, least_scale, gaps)
-
-
-cdef Cut lone_spike(Filter* f) noexcept nogil:
-    """Trim the top direction if it stands out of a flat spectrum, and only its tail lifts it."""
-    cdef Inliers* held = &f.held
-    cdef double rest = (held.trace - f.top) / max(held.d - 1, 1), body = f.tails.scale ** 2
-    cdef double bulk = rest * edge(held)
-    cdef Cut cut
-    if (held.d < 4 or body <= rest or f.top <= SPIKE * max(bulk, body)
-            or runner_up(&held.solver, f.vector, f.direction) > FLAT * bulk):
-        return NO_CUT
-    cut = trim_top(f, rest)
-    return cut if cut.count <= f.room else NO_CUT
-
-
-cdef Cut worst_column(Filter* f) noexcept nogil:
-    """Try the column whose standard deviation most exceeds its median deviation."""
-    cdef Inliers* held = &f.held
-    cdef double most = WIDE_COLUMN, width, ratio
-    cdef Py_ssize_t worst = -1, j
-    for j in range(held.d):
-        width = max(f.scales.spreads[j], f.scales.steps[j]) * held.scale
-        ratio = sqrt(max(0.0, held.covariance[j * held.width + j])) / width
-        if width > 0 and ratio > most:
-            most, worst = ratio, j
-    if worst < 0:
-        return NO_CUT
-    memset(f.direction, 0, held.d * sizeof(double))
-    f.direction[worst] = 1
-    # Of many short columns, some have a small median deviation by chance.
-    width = MAD_TO_SD * f.scales.spreads[worst] * held.scale
-    return along(f, f.direction, held.index, held.count, True,
-                 width * pow(20.0 * held.d, 3.0 / held.count))
-
-
-cdef Cut skewed(Filter* f) noexcept nogil:
-    """Try the directions that the whitened sample suggests."""
-    cdef Inliers* held = &f.held
-    cdef Search* search = &f.search
-    cdef Py_ssize_t start, i, j
-    cdef double step = 0, limit
-    cdef Cut cut
-    prune(&f.sample, held)
-    if held.d == 1 or f.sample.count < 3 * held.d + 20:  # too few to whiten
-        return NO_CUT
-    if search.held == NULL and open_search(search, held, f.sample.count) != OK:
-        return NO_CUT
-    whiten(search, f.sample)
-    for i in range(held.d):
-        if stopped(held.run):
-            return NO_CUT
-        for j in range(i + 1):
-            step = max(step, fabs(search.whitener[i * held.width + j]) * f.scales.steps[j])
-    cut = too_long(&f.tails, search.lengths, f.sample.count, held.d, step * held.scale)
-    # Long rows are shortened, or the climb would end on the longest one.
-    limit = hypot(f.tails.middle, SHORTEN)
-    if cut.count:
-        cut = screened(f, search.longest, True)
-    if cut.count == 0:
-        climb_skewness(search, limit)
-    for start in range(STARTS):
-        if cut.count == 0:
-            cut = screened(f, search.ends + start * held.width, False)
-    return cut
-
-
-cdef Cut screened(Filter* f, const double* white_direction, bint gaps) noexcept nogil:
-    """Try a direction on the sample, and pay for a pass over all rows only if it shows misfits."""
-    unwhiten(&f.search, white_direction, f.direction)
-    if along(f, f.direction, f.sample.index, f.sample.count, gaps).count == 0:
-        return NO_CUT
-    return along(f, f.direction, f.held.index, f.held.count, gaps)
-
-
-cdef Cut trim_top(Filter* f, double variance) noexcept nogil:
-    # The nearer the top eigenvalue is to the edge, the more of it is noise that must stay.
-    cdef double bulk = variance * edge(&f.held)
-    cdef double mean = dot(f.held.d, f.held.mean, f.vector)
-    return trim(&f.tails, mean, variance + 0.5 * (bulk - variance) * (bulk / f.top) ** 2)
-
-
-cdef double added_variance(Filter* f, Cut cut, double base) noexcept nogil:
-    """Return what the cut values add to the mean of (base + deviation)^2."""
+cdef double added_variance(const Tails* tails, Cut cut) noexcept nogil:
     cdef double total = 0, deviation
     cdef Py_ssize_t i
-    for i in range(f.tails.n):
-        if i & 0xFFFFF == 0 and stopped(f.held.run):
-            break
-        deviation = f.tails.values[i] - f.tails.middle
-        total += <int> is_cut(&cut, deviation) * deviation * (deviation + 2 * base)
-    return total / f.tails.n
+    for i in range(tails.n):
+        deviation = tails.values[i] - tails.middle
+        total += <int> is_cut(&cut, deviation) * deviation * deviation
+    return total / tails.n
 
 
-cdef double top_eigenvalue(Filter* f) noexcept nogil:
-    if f.top < 0:
-        generic_start(&f.held.solver, f.vector)
-        f.top = max(0.0, climb(&f.held.solver, f.vector, TOL))
-    return f.top
-
-
-cdef inline double edge(const Inliers* held) noexcept nogil:
-    """Bound the top eigenvalue of the sample covariance of this many standard normal rows."""
-    return (1 + (sqrt(held.d) + 1) / sqrt(held.count)) ** 2
+cdef void keep_all_if_described(Filter* f, double* mean, double* deviations) noexcept nogil:
+    """Undo the removals if the stated variance is that of all rows, and not that of the rest."""
+    cdef Run* run = f.table.run
+    cdef const Rows* rows = f.table.rows
+    cdef Run inner = begin(run.threads, run.signals)
+    cdef double* columns = <double*> scratch(&inner, 2 * rows.d, sizeof(double))
+    cdef unsigned char* flags = <unsigned char*> scratch(&inner, rows.n, 1)
+    cdef Outcome whole
+    if (filter_singly(&inner, rows, INFINITY, f.bitgen, columns, columns + rows.d, flags,
+                      &whole) == OK
+            and TIGHT <= whole.top_eigenvalue / f.variance <= edge(whole.finite, rows.d)):
+        memcpy(mean, columns, rows.d * sizeof(double))
+        if deviations:
+            memcpy(deviations, columns + rows.d, rows.d * sizeof(double))
+        memcpy(f.table.inliers, flags, rows.n)
+        f.outcome.top_eigenvalue, f.outcome.removed = whole.top_eigenvalue, 0
+    run.status = finish(&inner)

@@ -8,16 +8,19 @@ error. The covariance and the eigenvector are brought up to date only for the cl
 import numpy as np
 
 from cpython.pycapsule cimport PyCapsule_GetPointer
-from libc.math cimport INFINITY, fabs, sqrt
+from libc.math cimport INFINITY, NAN, fabs, sqrt
 from libc.string cimport memcpy, memset
 
 from rbl._core.base.dense cimport axpy, dot, rows_of
 from rbl._core.base.runtime cimport OK, begin, check, finish, scratch, stopped
 from rbl._core.linalg.householder cimport direct_top
 from rbl._core.linalg.lanczos cimport climb, generic_start, runner_up
+from rbl._core.mean.column_scales cimport find_medians
 from rbl._core.mean.inlier_moments cimport (
-    WORN, Inliers, downdate, gather, is_worn, open_inliers, project, rebuild, report,
+    WORN, Inliers, downdate, gather, is_worn, open_moments, open_rows, project, rebuild, relist,
+    report,
 )
+from rbl._core.mean.wide_rows cimport Narrow, narrow_in_callers_units, report_wide, widen
 
 cdef extern from * nogil:
     void prefetch "__builtin_prefetch"(const void*)
@@ -37,7 +40,7 @@ cdef double MOST_SINE = 0.1     # below it, a chord exceeds its sine by at most 
 cdef double DRIFT = 1.25, SPARE = 0.02  # room for the mean to move before the next table
 
 cdef struct Filter:
-    Inliers held
+    Inliers* held
     bitgen_t* bitgen
     # The rows that are left, with S their scatter matrix: count times the covariance.
     Py_ssize_t count
@@ -69,10 +72,10 @@ cdef struct Filter:
 
 
 def filter_sampled(X, double variance, rng, int threads):
-    """Return the mean, the inliers, and the fields of an Outcome."""
+    """Return the mean, the inliers, and an Outcome's fields beside the columns' deviations."""
     cdef Rows rows = rows_of(X)
-    mean, inliers = np.empty(rows.d), np.zeros(rows.n, dtype=np.uint8)
-    cdef double[::1] mean_view = mean
+    mean, deviations, inliers = np.empty(rows.d), np.empty(rows.d), np.zeros(rows.n, np.uint8)
+    cdef double[::1] mean_view = mean, deviations_view = deviations
     cdef unsigned char[::1] flags = inliers
     cdef bitgen_t* bitgen = <bitgen_t*> PyCapsule_GetPointer(rng.bit_generator.capsule,
                                                              "BitGenerator")
@@ -80,19 +83,49 @@ def filter_sampled(X, double variance, rng, int threads):
     cdef Run call = begin(threads, True)
     with rng.bit_generator.lock:
         with nogil:
-            spectral_filter(&call, &rows, variance, bitgen, &mean_view[0], &flags[0], &outcome)
+            filter_singly(&call, &rows, variance, bitgen, &mean_view[0], &deviations_view[0],
+                          &flags[0], &outcome)
         check(finish(&call))
-    return mean, inliers.view(bool), outcome
+    return mean, inliers.view(bool), dict(outcome, deviations=deviations)
 
 
 cdef int spectral_filter(Run* run, const Rows* rows, double variance, bitgen_t* bitgen,
                          double* mean, unsigned char* inliers, Outcome* outcome) noexcept nogil:
+    return filter_singly(run, rows, variance, bitgen, mean, NULL, inliers, outcome)
+
+
+cdef int filter_singly(Run* run, const Rows* rows, double variance, bitgen_t* bitgen, double* mean,
+                       double* deviations, unsigned char* inliers, Outcome* outcome) noexcept nogil:
+    cdef Inliers table
+    cdef Narrow narrow
+    cdef Py_ssize_t j
+    if open_rows(&table, run, rows, inliers) != OK:
+        return run.status
+    relist(&table)
+    outcome[0] = Outcome(NAN, table.count, 0, table.count // 2, 0)
+    if table.count == 0:
+        for j in range(rows.d):
+            mean[j] = NAN
+    elif rows.d <= table.count:
+        if remove_singly(&table, variance, bitgen, outcome) == OK:
+            report(&table, mean, deviations)
+    elif find_medians(&table) == OK and narrow_in_callers_units(&table, &narrow) == OK:
+        remove_singly(&narrow.held, variance / narrow.unit ** 2, bitgen, outcome)
+        outcome.top_eigenvalue *= narrow.unit ** 2
+        widen(&narrow, &table)
+        report_wide(&table, mean, deviations)
+    outcome.removed = outcome.finite - table.count
+    return run.status
+
+
+cdef int remove_singly(Inliers* held, double variance, bitgen_t* bitgen,
+                       Outcome* outcome) noexcept nogil:
     cdef Filter f
-    cdef Inliers* held = &f.held
+    cdef Run* run = held.run
     cdef Py_ssize_t position
     memset(&f, 0, sizeof(Filter))
-    f.bitgen = bitgen
-    open_inliers(held, run, rows, inliers, bitgen.next_uint64(bitgen.state))
+    f.held, f.bitgen = held, bitgen
+    open_moments(held, bitgen.next_uint64(bitgen.state))
     held.negligible = NEGLIGIBLE
     f.mean = <double*> scratch(run, held.width, sizeof(double))
     f.vector = <double*> scratch(run, held.width, sizeof(double))
@@ -103,10 +136,9 @@ cdef int spectral_filter(Run* run, const Rows* rows, double variance, bitgen_t* 
     f.focused = <double*> scratch(run, held.count, sizeof(double))
     f.cumulative = <double*> scratch(run, held.count, sizeof(double))
     f.guide = <Py_ssize_t*> scratch(run, held.count, sizeof(Py_ssize_t))
-    outcome[0] = Outcome(0, held.count, 0, held.count // 2, 0)
-    if run.status == OK and held.count:
+    if run.status == OK:
         restart(&f)
-    while f.count and not stopped(run):
+    while variance < INFINITY and not stopped(run):
         if f.top <= 0 or f.top / f.count / held.scale < 4 * (variance * held.scale):
             if not f.pending_count:
                 break
@@ -122,13 +154,13 @@ cdef int spectral_filter(Run* run, const Rows* rows, double variance, bitgen_t* 
     if run.status == OK and is_worn(held):
         restart(&f)
     if run.status == OK:
-        report(held, f.top / max(f.count, 1), mean, outcome)
+        outcome.top_eigenvalue = max(f.top, 0.0) / f.count / held.scale / held.scale
     return run.status
 
 
 cdef void restart(Filter* f) noexcept nogil:
     """Compute everything afresh from the rows that are left."""
-    rebuild(&f.held)
+    rebuild(f.held)
     f.pending_count = f.cold_starts = f.tries = 0
     f.ceiling, f.bounds, f.slack = INFINITY, f.held.distances, -1
     refresh(f)
@@ -137,7 +169,7 @@ cdef void restart(Filter* f) noexcept nogil:
 
 cdef void refresh(Filter* f) noexcept nogil:
     """Apply the pending removals, and find the top eigenpair."""
-    cdef Inliers* held = &f.held
+    cdef Inliers* held = f.held
     cdef Py_ssize_t j
     if f.pending_count:
         downdate(held, f.pending, f.pending_count)
@@ -151,7 +183,7 @@ cdef void refresh(Filter* f) noexcept nogil:
 
 cdef double top_eigenvalue(Filter* f) noexcept nogil:
     """Update f.vector, and at times the ceiling."""
-    cdef Inliers* held = &f.held
+    cdef Inliers* held = f.held
     cdef bint small = held.d <= DIRECT_ORDER and held.trace > 0
     cdef double value, second = 0
     # Below the ceiling, the old vector may be stuck on an eigenvalue that is no longer the top.
@@ -172,7 +204,7 @@ cdef double top_eigenvalue(Filter* f) noexcept nogil:
 
 cdef Py_ssize_t draw(Filter* f) noexcept nogil:
     """Draw a row in proportion to its score. It is left in f.row, less the mean."""
-    cdef Inliers* held = &f.held
+    cdef Inliers* held = f.held
     cdef Py_ssize_t position
     cdef double bar, score
     choose_bounds(f)
@@ -202,7 +234,7 @@ cdef Py_ssize_t draw(Filter* f) noexcept nogil:
 
 cdef void remove(Filter* f, Py_ssize_t position) noexcept nogil:
     """Remove f.row in O(d): S loses count / (count - 1) times its outer product."""
-    cdef Inliers* held = &f.held
+    cdef Inliers* held = f.held
     cdef Py_ssize_t width = held.width
     cdef double factor = f.count / (f.count - 1.0), sine
     held.inliers[held.index[position]] = False
@@ -229,7 +261,7 @@ cdef void remove(Filter* f, Py_ssize_t position) noexcept nogil:
 
 cdef void choose_bounds(Filter* f) noexcept nogil:
     """Focus the bounds on a steady eigenvector, once wasted tries have paid for the pass."""
-    cdef Inliers* held = &f.held
+    cdef Inliers* held = f.held
     cdef Py_ssize_t i
     cdef double drift
     if f.bounds == f.focused:
@@ -246,7 +278,7 @@ cdef void choose_bounds(Filter* f) noexcept nogil:
 
 cdef void tabulate(Filter* f) noexcept nogil:
     """Build the cumulative weights, and a guide to where each equal share of them starts."""
-    cdef Inliers* held = &f.held
+    cdef Inliers* held = f.held
     cdef Py_ssize_t n = held.listed, position = 0, i, _
     cdef double total = 0, share
     f.slack = DRIFT * sqrt(dot(held.d, f.mean, f.mean)) + SPARE * sqrt(f.scatter / f.count)
@@ -274,7 +306,7 @@ cdef Py_ssize_t propose(Filter* f) noexcept nogil:
     Each of its look-ups would miss the cache, so proposals pass through a queue, and every stage
     prefetches what the next one reads.
     """
-    cdef Inliers* held = &f.held
+    cdef Inliers* held = f.held
     cdef Py_ssize_t n = held.listed, slot = f.turn % QUEUE, ready = f.queue[slot], position, j
     cdef const char* row
     f.turn += 1

@@ -19,18 +19,21 @@ cdef struct Tails:
 
 cdef struct Cut:
     # Flags a value whose deviation from the median is outside (low, high), and the first `ties`
-    # of those on a boundary. That makes `count` values.
+    # of those on a boundary. That makes `count` values, of which misfits() found `above` above.
     double low, high
-    Py_ssize_t ties, count
+    Py_ssize_t ties, count, above
 
 # Allocate for up to n values. Medians are taken from a sample of `sample_size` of them.
 cdef int open_tails(Tails* tails, Run* run, Py_ssize_t n, Py_ssize_t sample_size,
                     uint64_t seed) noexcept nogil
 
+# Adopt a projection, and find its middle and scale.
+cdef void locate(Tails* tails, double* values, Py_ssize_t n) noexcept nogil
+
 # The values that no single-peaked law of moderate tails explains. `step` is the spacing of
-# discrete data. Without `gaps`, a value is not flagged for its isolation alone.
+# discrete data. Isolation alone flags values only if there are at least `isolated` of them.
 cdef Cut misfits(Tails* tails, double* values, Py_ssize_t n, double step, double least_scale,
-                 bint gaps) noexcept nogil
+                 double isolated) noexcept nogil
 
 # The same for distances from a centre in d dimensions, of which only the long ones count.
 cdef Cut too_long(Tails* tails, double* lengths, Py_ssize_t n, Py_ssize_t d,

@@ -27,9 +27,11 @@ cdef double NEAR_DEVIANCE = 16, FAR_DEVIANCE = 10, FAR = 5, PER_ROW = 0.1
 cdef double PULL = 0.25   # robust deviations: about how far 20% of outliers move a median
 
 cdef double edges[EDGES]
+cdef double normal_tails[EDGES]  # the normal share beyond each edge, on both sides
 cdef int position
 for position in range(EDGES):
     edges[position] = ldexp(1 + position % 16 / 16.0, position // 16 - 2)
+    normal_tails[position] = erfc(edges[position] * M_SQRT1_2)
 
 
 cdef int open_tails(Tails* tails, Run* run, Py_ssize_t n, Py_ssize_t sample_size,
@@ -57,10 +59,10 @@ cdef void locate(Tails* tails, double* values, Py_ssize_t n) noexcept nogil:
 
 
 cdef Cut misfits(Tails* tails, double* values, Py_ssize_t n, double step, double least_scale,
-                 bint gaps) noexcept nogil:
+                 double isolated) noexcept nogil:
     locate(tails, values, n)
     tails.scale = max(tails.scale, least_scale)
-    return judge(tails, step, gaps, 2)
+    return judge(tails, step, isolated, 2)
 
 
 cdef Cut too_long(Tails* tails, double* lengths, Py_ssize_t n, Py_ssize_t d,
@@ -68,12 +70,12 @@ cdef Cut too_long(Tails* tails, double* lengths, Py_ssize_t n, Py_ssize_t d,
     locate(tails, lengths, n)
     # Folding hides spread. For d = 1 this floor is the scale of the unfolded values.
     tails.scale = max(tails.scale, MAD_TO_SD * tails.middle / sqrt(2 * d - 1))
-    return judge(tails, step, True, 1)
+    return judge(tails, step, 1, 1)
 
 
-cdef Cut judge(Tails* tails, double step, bint gaps, int sides) noexcept nogil:
+cdef Cut judge(Tails* tails, double step, double isolated, int sides) noexcept nogil:
     cdef double beyond[EDGES]
-    cdef Cut cut = Cut(-INFINITY, INFINITY, tails.n, 0)
+    cdef Cut cut = Cut(-INFINITY, INFINITY, tails.n, 0, 0)
     cdef Py_ssize_t total
     cdef int side, edge, worker, exponent
     # A scale of 24 bits makes each edge times the scale exact, so the cut matches the bins.
@@ -89,11 +91,12 @@ cdef Cut judge(Tails* tails, double step, bint gaps, int sides) noexcept nogil:
             for worker in range(tails.run.threads):
                 total += tails.counts[(2 * worker + side) * SLOTS + edge + 1]
             beyond[edge] = total
-        edge = min(far_edge(beyond, tails.n, gaps), bump_edge(beyond, tails.n, step / tails.scale))
+        edge = min(far_edge(beyond, tails.n, isolated),
+                   bump_edge(beyond, tails.n, step / tails.scale))
         if edge < EDGES:
             cut.count += <Py_ssize_t> beyond[edge]
             if side == 0:
-                cut.high = edges[edge] * tails.scale
+                cut.high, cut.above = edges[edge] * tails.scale, cut.count
             else:
                 cut.low = -edges[edge] * tails.scale
     return cut
@@ -113,7 +116,7 @@ cdef void count_piece(void* context, Py_ssize_t piece, int worker) noexcept nogi
         counts[(bits >> 63) * SLOTS + max(0, min(slot, <Py_ssize_t> EDGES))] += 1
 
 
-cdef int far_edge(const double* beyond, Py_ssize_t n, bint gaps) noexcept nogil:
+cdef int far_edge(const double* beyond, Py_ssize_t n, double fewest) noexcept nogil:
     """Return the edge where a tail outweighs Chebyshev's bound, or is cut off by a wide gap."""
     cdef int heaviest = EDGES, isolated = EDGES, edge
     cdef double most = 0, excess
@@ -123,7 +126,7 @@ cdef int far_edge(const double* beyond, Py_ssize_t n, bint gaps) noexcept nogil:
         excess = beyond[edge] - HEAVY * n / (edges[edge] * edges[edge])
         if excess > most:
             most, heaviest = excess, edge
-        if gaps and beyond[edge] == beyond[edge - GAP_EDGES]:
+        if fewest <= beyond[edge] == beyond[edge - GAP_EDGES]:
             isolated = min(isolated, edge)
     if heaviest < EDGES and most * most > 4 * (beyond[heaviest] - most):  # two Poisson deviations
         return min(heaviest, isolated)
@@ -137,17 +140,17 @@ cdef int bump_edge(const double* beyond, Py_ssize_t n, double step) noexcept nog
     for edge in range(EDGE_OF_1, EDGES):
         if beyond[edge] == 0:
             break
-        if beyond[edge] <= n * erfc(edges[edge] * M_SQRT1_2):  # twice the normal tail
+        if beyond[edge] <= n * normal_tails[edge]:
             continue
         needed = (FAR_DEVIANCE if edges[edge] >= FAR else NEAR_DEVIANCE) + PER_ROW * beyond[edge]
         for back in range(WINDOWS):
             start = edge - (1 << back)
             # A lattice can put one point fewer in the inner window and one more in the outer.
             inner, inner_width = beyond[start] - beyond[edge], edges[edge] - edges[start] - step
-            for ahead in range(WINDOWS):
+            for ahead in range(WINDOWS if inner_width > 0 else 0):
                 stop = min(edge + (1 << ahead), EDGES - 1)
                 outer, outer_width = beyond[edge] - beyond[stop], edges[stop] - edges[edge] + step
-                if inner_width <= 0 or outer * inner_width <= DENSER * inner * outer_width:
+                if outer * inner_width <= DENSER * inner * outer_width:
                     continue
                 density = (inner + outer) / (inner_width + outer_width)
                 deviance = 2 * outer * log(outer / (density * outer_width))
@@ -176,7 +179,7 @@ cdef Cut trim(Tails* tails, double mean, double target) noexcept nogil:
     tails.middle -= max(-PULL * tails.scale, min(mean - tails.middle, PULL * tails.scale))
     for i in range(n):
         if i & 0xFFFFF == 0 and stopped(tails.run):
-            return Cut(-INFINITY, INFINITY, 0, 0)
+            return Cut(-INFINITY, INFINITY, 0, 0, 0)
         work[i] = tails.values[i] - tails.middle
     while too_many - kept > 1 and not stopped(tails.run):
         trial = (kept + too_many) // 2
@@ -192,4 +195,4 @@ cdef Cut trim(Tails* tails, double mean, double target) noexcept nogil:
     bound = fabs(work[kept])
     for i in range(kept, n):
         ties += fabs(work[i]) == bound
-    return Cut(-bound, bound, ties, n - kept)
+    return Cut(-bound, bound, ties, n - kept, 0)

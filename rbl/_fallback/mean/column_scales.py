@@ -1,9 +1,26 @@
-"""What a random sample of the rows says about each column."""
+"""What a random sample of the rows says about each column. Lengths are in halves of its unit."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from rbl._base.arrays import Flags, Floats
-from rbl._fallback.mean.tail_tests import centred, median
+from rbl._fallback.mean.tail_tests import median
+
+SPARSE, SUPPORT, WINSORIZED = 16, 10, 32
+GAP, ODDS, REACH, BEYOND, GROSS = 5, 100, 20, 60, 1e3
+ROUNDING, LEAST_UNIT, MOST_UNIT, NO_FENCE = 2.0**-51, 1e-308, 1e300, 1e60
+
+
+class Scales(NamedTuple):
+    """One entry per column. The kernel's column_scales.pxd says what each is."""
+
+    centres: Floats
+    units: Floats
+    fences: Floats
+    spreads: Floats
+    steps: Floats
+    ties: Floats
 
 
 def draw_sample(n: int, count: int, rng: np.random.Generator) -> Flags:
@@ -15,19 +32,79 @@ def draw_sample(n: int, count: int, rng: np.random.Generator) -> Flags:
     return np.isin(np.arange(n), chosen)
 
 
-def bulk_radius(deviations: Floats, contamination: float) -> float:
-    """Return the largest entry of any row, once the rows that may be corrupt are left out."""
-    m = len(deviations)
-    outside = min((m - 1) // 2, int(contamination * m + 3 * (contamination * m) ** 0.5))
-    return float(np.sort(np.abs(deviations).max(axis=1))[m - 1 - outside])
+def measure(halves: Floats, sampled: Flags, share: float) -> Scales:
+    """Measure each column, of whose values a `share` may lie beyond its fence."""
+    n, d = halves.shape
+    with np.errstate(over="ignore"):
+        columns = [_measure(column, sampled, share, d, d > n) for column in halves.T]
+    return Scales(*np.array(columns).T)
 
 
-def measure(rows: Floats, radius: float) -> tuple[Floats, Floats]:
-    """Return each column's step, which is near 0 unless it is discrete, and median deviation."""
-    steps, spreads = np.full(rows.shape[1], radius), np.zeros(rows.shape[1])
-    for j, column in enumerate(rows.T if len(rows) else []):
-        sizes = np.abs(centred(column))
-        spreads[j] = median(sizes)
-        if len(moved := sizes[sizes > 0]):
-            steps[j] = min(radius, moved.min() if spreads[j] else median(moved))
-    return steps, spreads
+def fit_fences(halves: Floats, scales: Scales, budget: int) -> tuple[Flags, int]:
+    """Flag the rows inside the fences, opening the worst columns' until the rest fit the budget.
+
+    Also return the count of rows that opening let in.
+    """
+    sizes = np.abs(halves - scales.centres)
+    with np.errstate(over="ignore"):
+        beyond = sizes / scales.units > scales.fences
+    at_first, opened = int(beyond.any(axis=1).sum()), []
+    while beyond.any(axis=1).sum() > budget:
+        opened.append(int(beyond.sum(axis=0).argmax()))
+        beyond[:, opened[-1]] = False
+    inside = ~beyond.any(axis=1)
+    for j in opened:  # an open column is measured by the largest value that stays
+        scales.units[j] = min(max(scales.units[j], sizes[inside, j].max()), MOST_UNIT)
+        scales.fences[j] = NO_FENCE
+    return inside, at_first - int((~inside).sum())
+
+
+def _measure(column: Floats, sampled: Flags, share: float, d: int, wide: bool) -> list[float]:
+    centre, m = median(column[sampled]), int(sampled.sum())
+    everything = np.abs(column - centre)
+    everything[everything <= ROUNDING * abs(centre)] = 0
+    spread, sizes, seen = median(everything[sampled]), everything[sampled], float(m)
+    ties = (m - np.count_nonzero(sizes) - 1) / m
+    if np.count_nonzero(sizes) < SPARSE and m < len(column):
+        sizes = everything[everything > 0]
+        stride = max(1, -(-len(sizes) // m))
+        sizes, seen = sizes[::stride], len(column) / stride
+    sizes = np.sort(sizes[sizes > 0])
+    if len(sizes) == 0:
+        return [centre, np.clip(abs(centre), 1, MOST_UNIT), NO_FENCE, 0, 0, ties]
+    sure = max(1, len(sizes) - int(share * seen + 0.5))
+    count, fence = _fence(sizes, sure, d)
+    inside = sizes[:count]
+    step = inside[0] if spread else median(inside) * (len(sizes) > 1 or seen < 3)
+    # Wide data has no test of single columns, so a group must not inflate its column's unit.
+    if wide and not spread:
+        seen = count
+    elif wide and seen >= WINSORIZED:
+        inside = np.minimum(inside, sizes[sure - 1])
+    unit = inside[-1] * np.sqrt(((inside / inside[-1]) ** 2).sum() / seen)
+    unit = np.clip(max(unit, step), LEAST_UNIT, MOST_UNIT)
+    return [
+        centre,
+        unit,
+        np.clip(fence / unit, wide * GROSS * d**0.5, NO_FENCE),
+        spread,
+        step,
+        ties,
+    ]
+
+
+def _fence(sizes: Floats, sure: int, d: int) -> tuple[int, float]:
+    """Walk up the sorted departures, and return how many are inside the fence, and the fence."""
+    means = np.cumsum(sizes / len(sizes)) * (len(sizes) / np.arange(1, len(sizes) + 1))
+    for count in range(sure, len(sizes)):
+        left, last, mean = len(sizes) - count, sizes[count - 1], means[count - 1]
+        far = sizes[count] > REACH * mean and sizes[count + (left - 1) // 2] > BEYOND * mean
+        if count >= SUPPORT and far:
+            return count, max(REACH * mean, last * (1 + 4 * ROUNDING))
+        if sizes[count] > GAP * last and sizes[count] > last * _gap(count, left, d):
+            return count, last * _gap(count, left, d)
+    return len(sizes), sizes[-1] * _gap(len(sizes), 1, d)
+
+
+def _gap(count: int, left: int, d: int) -> float:
+    return max(GAP, (ODDS * d * float(left) ** 4) ** (1 / count))

@@ -1,161 +1,77 @@
-"""The block filter: find a suspect direction, remove a whole tail along it, and look again."""
-
-import math
-from collections.abc import Iterator
+"""The block filter: remove miscoded values, then groups that misfit, then excess variance."""
 
 import numpy as np
 
-from rbl._base.arrays import Flags, Floats, Matrix
-from rbl._fallback.mean.column_scales import bulk_radius, draw_sample, measure
-from rbl._fallback.mean.inlier_moments import Report, finite_rows, report
-from rbl._fallback.mean.skew_search import climb_skewness, whitener
-from rbl._fallback.mean.tail_tests import (
-    MAD_TO_SD,
-    centred,
-    median,
-    misfits,
-    robust_scale,
-    too_long,
-    trim,
-)
+from rbl._base.arrays import Floats, Matrix
+from rbl._fallback.mean.column_scales import draw_sample, fit_fences, measure
+from rbl._fallback.mean.inlier_moments import Report, finite_rows, report, spectrum
+from rbl._fallback.mean.shape_filter import ShapeFilter
+from rbl._fallback.mean.tail_removal import Remover, edge, trim_top
+from rbl._fallback.mean.tail_tests import centred, misfits, robust_scale
 
-MEASURED, FEWEST, MOST = 1024, 4096, 16384
-OVERCUT, GROSS, SPIKE, FLAT, ONE_ROW, WIDE_COLUMN, SHORTEN = 1.5, 1e3, 1.2, 1.1, 1.5, 1.85, 5
+MEASURED, FEWEST, MOST, OVERCUT, TIGHT = 1024, 4096, 16384, 1.5, 0.7
 
 
 def filter_blocks(
-    X: Matrix, contamination: float, variance: float, rng: np.random.Generator, threads: int
+    X: Matrix,
+    contamination: float,
+    variance: float,
+    rng: np.random.Generator,
+    threads: int,
+    record: bool = False,
 ) -> Report:
     """Filter the finite rows of `X`. A `variance` of 0 stands for an unknown one."""
-    inliers = finite_rows(X)
-    n, d = int(inliers.sum()), X.shape[1]
+    finite = finite_rows(X)
+    n, d = int(finite.sum()), X.shape[1]
     if n == 0:
-        return report(X, inliers, budget=0, refused=0)
-    expected = contamination * n
+        return report(X, finite, budget=0, refused=0)
+    halves, expected = X[finite].astype(np.float64) / 2, contamination * n
     budget = min((n - 1) // 2, int(OVERCUT * expected + 2 * expected**0.5))
-    measured = draw_sample(n, max(MEASURED, int(min(n, 4 / (0.5 - contamination) ** 2))), rng)
-    sampled = draw_sample(n, max(FEWEST, 4 * d, min(MOST, 2**20 // d)), rng)
+    enough = int(min(n, 4 / (0.5 - contamination) ** 2))
+    measured = draw_sample(n, n if d > n else max(MEASURED, enough), rng)
+    sampled = draw_sample(n, max(FEWEST, 4 * d, min(MOST, 2**19 // d)), rng)
 
-    # Halves, so that no difference overflows.
-    Z, deviation = X[inliers].astype(np.float64) / 2, variance**0.5 / 2
-    Z -= [median(column) for column in Z[measured].T]
-    radius = bulk_radius(Z[measured], contamination)
-    with np.errstate(over="ignore"):
-        kept = np.hypot.reduce(Z, axis=1, initial=0) <= d**0.5 * (
-            GROSS * radius + 4 * n**0.5 * deviation
-        )
-    refused = 0
-    if n - kept.sum() > budget:
-        refused, kept = int(n - kept.sum()), np.ones(n, dtype=bool)
-    while not refused and (unit := float(np.abs(Z[kept]).max())):
-        room = budget - int(n - kept.sum())
-        steps, spreads = measure(Z[measured & kept] / unit, min(radius / unit, 1e100))
-        if variance:
-            flags = _by_variance(Z[kept] / unit, steps, min(deviation / unit, 2 * d) ** 2, room)
-        else:
-            flags = _by_shape(Z[kept] / unit, sampled[kept], steps, spreads, room)
-        if not flags.any():
-            break
-        if flags.sum() > room:
-            refused = int(flags.sum())
-        else:
-            kept[np.flatnonzero(kept)[flags]] = False
-    inliers[np.flatnonzero(inliers)] = kept
-    return report(X, inliers, budget, refused)
+    scales = measure(halves, measured, budget / n)
+    inside, fenced = fit_fences(halves, scales, budget)
+    remover = Remover(inside, budget)
+    ShapeFilter(halves, scales, remover, contamination).run(measured, sampled)
+    # A stated variance that the rows meet vouches for whatever could not be removed.
+    refused = max(remover.refused, fenced)
+    if variance:
+        refused = _bound_variance(halves, scales.centres, scales.units, remover, variance)
+
+    inliers = finite.copy()
+    inliers[finite] = remover.kept
+    result = report(X, inliers, budget, refused)
+    if not remover.kept.all() and result[2]["top_eigenvalue"] < TIGHT * variance:
+        whole = report(X, finite, budget, refused)
+        if TIGHT <= whole[2]["top_eigenvalue"] / variance <= edge(n, d):
+            result = whole  # the variance is that of all rows, and not that of the rest
+    if record:
+        cuts = np.reshape(remover.directions, (-1, d)), np.reshape(remover.bounds, (-1, 2))
+        result[2]["rules"] = (scales.centres, scales.units, scales.fences, remover.limit, *cuts)
+    return result
 
 
-def _by_variance(Z: Floats, steps: Floats, variance: float, room: int) -> Flags:
-    n, d = Z.shape
-    values, vectors = np.linalg.eigh(_covariance(Z))
-    top, direction = values[-1], vectors[:, -1]
-    if top <= variance * _edge(n, d):
-        return np.zeros(n, dtype=bool)
-    # A group goes as a whole only if at least half of what it adds is in excess.
-    lengths = np.linalg.norm(Z, axis=1)
-    flags = too_long(lengths, d, steps.max())
-    added = (lengths[flags] ** 2 - median(lengths) ** 2).sum() / n
-    if 0 < flags.sum() <= room and added <= 2 * (values.sum() - d * variance):
-        return flags
-    flags = _along(Z, direction, steps)
-    added = (centred(Z @ direction)[flags] ** 2).sum() / n
-    if 0 < flags.sum() <= room and added <= 2 * (top - variance):
-        return flags
-    return _trim_top(Z, direction, _scale(Z, direction, steps), top, variance)
-
-
-def _by_shape(Z: Floats, sampled: Flags, steps: Floats, spreads: Floats, room: int) -> Flags:
-    n, d = Z.shape
-    flags = too_long(np.linalg.norm(Z, axis=1), d, steps.max())
-    if 0 < flags.sum() <= room:
-        return flags
-    suspects = _suspects(Z, sampled, steps, spreads, room)
-    return next((flags for flags in suspects if flags.any()), np.zeros(n, dtype=bool))
-
-
-def _suspects(
-    Z: Floats, sampled: Flags, steps: Floats, spreads: Floats, room: int
-) -> Iterator[Flags]:
-    n, d = Z.shape
-    covariance = _covariance(Z)
-    values, vectors = np.linalg.eigh(covariance)
-    top, direction = values[-1], vectors[:, -1]
-    if top <= 0:
-        return
-    # With few rows, the top eigenvector can point at one of them and away from all the others.
-    least_scale = ONE_ROW * median(np.linalg.norm(Z, axis=1)) / n**0.5
-    yield _along(Z, direction, steps, least_scale=least_scale)
-
-    # The top direction stands out of a flat spectrum, and only its tail lifts it.
-    if d >= 4:
-        rest, scale = values[:-1].mean(), _scale(Z, direction, steps, least_scale)
-        bulk = rest * _edge(n, d)
-        if scale**2 > rest and top > SPIKE * max(bulk, scale**2) and values[-2] <= FLAT * bulk:
-            flags = _trim_top(Z, direction, scale, top, rest)
-            if flags.sum() <= room:
-                yield flags
-
-    # The column whose standard deviation most exceeds its median deviation.
-    widths = np.maximum(spreads, steps)
-    with np.errstate(over="ignore"):
-        ratios = np.sqrt(covariance.diagonal()) / np.where(widths > 0, widths, np.inf)
-    if ratios.max() > WIDE_COLUMN:
-        # Of many short columns, some have a small median deviation by chance.
-        width = MAD_TO_SD * spreads[ratios.argmax()] * (20 * d) ** (3 / n)
-        yield _along(Z, np.eye(d)[ratios.argmax()], steps, least_scale=width)
-
-    if d > 1 and sampled.sum() >= 3 * d + 20 and len(W := whitener(covariance)):
-        white = (Z[sampled] - Z.mean(axis=0)) @ W.T
-        lengths = np.linalg.norm(white, axis=1)
-        trials = [(end, False) for end in climb_skewness(white, np.hypot(median(lengths), SHORTEN))]
-        if too_long(lengths, d, np.abs(W * steps).max()).any():
-            trials.insert(0, (white[lengths.argmax()], True))
-        for end, gaps in trials:
-            if _along(Z[sampled], end @ W, steps, gaps).any():
-                yield _along(Z, end @ W, steps, gaps)
-
-
-def _along(
-    Z: Floats, direction: Floats, steps: Floats, gaps: bool = True, least_scale: float = 0
-) -> Flags:
-    step = math.hypot(*direction * steps)
-    return misfits(centred(Z @ direction), _scale(Z, direction, steps, least_scale), step, gaps)
-
-
-def _scale(Z: Floats, direction: Floats, steps: Floats, least: float = 0) -> float:
-    return max(robust_scale(centred(Z @ direction)), least, math.hypot(*direction * steps))
-
-
-def _trim_top(Z: Floats, direction: Floats, scale: float, top: float, variance: float) -> Flags:
-    # The nearer the top eigenvalue is to the edge, the more of it is noise that must stay.
-    bulk = variance * _edge(*Z.shape)
-    target = variance + 0.5 * (bulk - variance) * (bulk / top) ** 2
-    return trim(centred(Z @ direction), scale, target)
-
-
-def _covariance(Z: Floats) -> Floats:
-    return np.atleast_2d(np.cov(Z, rowvar=False, bias=True))
-
-
-def _edge(n: int, d: int) -> float:
-    """Bound the top eigenvalue of the sample covariance of n standard normal rows."""
-    return (1 + (d**0.5 + 1) / n**0.5) ** 2
+def _bound_variance(
+    halves: Floats, centres: Floats, units: Floats, remover: Remover, variance: float
+) -> int:
+    """Bring the top eigenvalue within `variance`, and return the count of rows that did not fit."""
+    d = halves.shape[1]
+    while True:
+        _, _, deviation, values = spectrum(halves[remover.kept])
+        if deviation <= (variance * edge(len(values), d)) ** 0.5 / 2:
+            return 0
+        values = values / values.std()
+        bound, deviations = (variance**0.5 / 2 / deviation) ** 2, centred(values)
+        scale = robust_scale(deviations)
+        flags = np.logical_or(*misfits(deviations, scale, 0, 1))
+        # Misfits go as a whole only if at least half of the variance that they add is in excess.
+        added = (deviations[flags] ** 2).sum() / len(values)
+        if not (0 < flags.sum() <= remover.room and added <= 2 * (1 - bound)):
+            flags = trim_top(values, d, scale, 1, bound)
+        if flags.sum() > remover.room:
+            return int(flags.sum())
+        Z = (halves[remover.kept] - centres) / units
+        direction = values @ Z * (units / units.max()) ** 2
+        remover.remove(np.flatnonzero(remover.kept), flags, Z @ direction, direction)

@@ -11,7 +11,7 @@ def filter_sampled(X: Matrix, variance: float, rng: np.random.Generator, threads
     inliers = finite_rows(X)
     budget = int(inliers.sum()) // 2
     for removed in range(budget + 1 if inliers.any() else 0):
-        _, deviation, projections = spectrum(X[inliers])
+        _, _, deviation, projections = spectrum(X[inliers])
         if deviation < 2 * variance**0.5:
             break
         if removed == budget:

@@ -30,28 +30,30 @@ def robust_scale(deviations: Floats) -> float:
     return MAD_TO_SD * (1 + (4 + 30 / n) / n) * median(np.abs(deviations))
 
 
-def misfits(deviations: Floats, scale: float, step: float, gaps: bool) -> Flags:
-    """Flag deviations from the median that no single-peaked law of moderate tails explains.
+def misfits(deviations: Floats, scale: float, step: float, isolated: float) -> list[Flags]:
+    """Flag deviations that no single-peaked law of moderate tails explains, above and below.
 
-    `step` is the spacing of discrete data. Without `gaps`, a value is not flagged for its
-    isolation alone.
+    `step` is the spacing of discrete data. Isolation alone flags values only if there are at
+    least `isolated` of them.
     """
-    n, scale = len(deviations), max(scale, step, 1e-290)
-    flags = np.zeros(n, dtype=bool)
+    n, scale, sides = len(deviations), max(scale, step, 1e-290), []
     for z in (deviations / scale, -deviations / scale):
         beyond = (n - np.searchsorted(np.sort(z), EDGES)).astype(np.float64)
-        cut = min(_far(beyond, n, gaps), _bump(beyond, n, step / scale))
-        if cut < len(EDGES):
-            flags |= z >= EDGES[cut]
-    return flags
+        cut = min(_far(beyond, n, isolated), _bump(beyond, n, step / scale))
+        sides.append(z >= np.append(EDGES, np.inf)[cut])
+    return sides
 
 
 def too_long(lengths: Floats, d: int, step: float) -> Flags:
     """Flag the long misfits among distances from a centre in d dimensions."""
-    deviations = centred(lengths)
+    return misfits(centred(lengths), length_scale(lengths, d, step), step, 1)[0]
+
+
+def length_scale(lengths: Floats, d: int, step: float) -> float:
+    """Return the robust standard deviation of distances in d dimensions."""
     # Folding hides spread. For d = 1 this floor is the scale of the unfolded values.
-    scale = max(robust_scale(deviations), MAD_TO_SD * median(lengths) / (2 * d - 1) ** 0.5)
-    return misfits(deviations, scale, step, gaps=True) & (deviations > 0)
+    floor = MAD_TO_SD * median(lengths) / (2 * d - 1) ** 0.5
+    return max(robust_scale(centred(lengths)), floor, step)
 
 
 def trim(deviations: Floats, scale: float, target: float) -> Flags:
@@ -71,7 +73,7 @@ def trim(deviations: Floats, scale: float, target: float) -> Flags:
     return flags
 
 
-def _far(beyond: Floats, n: int, gaps: bool) -> int:
+def _far(beyond: Floats, n: int, fewest: float) -> int:
     """Return the edge where a tail outweighs Chebyshev's bound, or is cut off by a wide gap."""
     cut = len(EDGES)
     outside = np.flatnonzero((EDGES >= 4) & (beyond > 0))
@@ -81,7 +83,7 @@ def _far(beyond: Floats, n: int, gaps: bool) -> int:
         if excess[best] ** 2 > 4 * (beyond[outside[best]] - excess[best]):
             cut = outside[best]
     isolated = outside[beyond[outside] == beyond[outside - GAP_EDGES]]
-    return int(min([cut, *isolated]) if gaps else cut)
+    return int(min([cut, *isolated[beyond[isolated] >= fewest]]))
 
 
 def _bump(beyond: Floats, n: int, step: float) -> int:

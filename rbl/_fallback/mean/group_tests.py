@@ -1,0 +1,51 @@
+"""Decide whether a tail that misfits is a group of outliers, or a part of an irregular table."""
+
+from enum import Enum
+
+import numpy as np
+
+from rbl._base.arrays import Flags, Floats, Integers
+from rbl._fallback.mean.tail_tests import median
+
+ROWS, ODD_COLUMNS, FAINT = 1024, 8, 1e-9
+SKEW, KURTOSIS, ERRORS, FLATTEST, TIES = 0.25, 0.5, 3, -1.5, 0.25
+FAR_IF_BELL, FAR_IF_ODD, DENSE, APART = 8, 12, 16, 3.5
+
+Verdict = Enum("Verdict", ["GENUINE", "FAR", "ONLY_MISFIT"])
+
+
+def judge_group(
+    Z: Floats, deviations: Floats, group: Flags, whole: Flags, steps: Floats, ties: Floats
+) -> Verdict:
+    """Judge the rows in `group` against those outside `whole`, which contains it."""
+    inner, others = _spaced(group), _spaced(~whole)
+    inner = inner[np.abs(deviations[inner]) <= median(np.abs(deviations[inner]))]
+    along = deviations[others] / np.abs(deviations[inner]).mean()
+    apart = (1 - along.mean() * np.sign(deviations[inner]).mean()) ** 2
+    apart /= max((((along - along.mean()) ** 4).mean() / 3) ** 0.5, 1e-30)
+
+    mean, steps = Z[others].mean(axis=0), np.maximum(steps, FAINT)
+    rest = Z[others] - mean
+    squares = rest * rest
+    second, third, fourth = (power.mean(axis=0) for power in (squares, squares * rest, squares**2))
+    shifts = (Z[inner].mean(axis=0) - mean) ** 2 + (Z[inner].var(axis=0) - second).clip(0)
+    shifts /= np.maximum(np.sqrt(fourth / 3), steps**2)
+    varies, error = second > FAINT**2, ERRORS * (6 / len(rest)) ** 0.5
+    second = np.where(varies, second, 1)
+    skew, kurtosis = np.abs(third) / second**1.5, fourth / second**2 - 3
+    bell = (skew <= SKEW + error) & (kurtosis >= FLATTEST) & (kurtosis <= KURTOSIS + 2 * error)
+    odd = np.where(varies, (ties > TIES) | ~bell, steps > FAINT)
+
+    total = shifts.sum()
+    in_odd = 2 * shifts[odd].sum() > total
+    if total <= 1:
+        return Verdict.GENUINE
+    if not in_odd and odd.sum() <= len(odd) // ODD_COLUMNS:
+        return Verdict.ONLY_MISFIT
+    needed = min(FAR_IF_ODD if in_odd else FAR_IF_BELL, DENSE * np.linalg.norm(shifts) / total)
+    far = total >= needed**2 and apart >= max(needed, APART) ** 2
+    return Verdict.FAR if far else Verdict.GENUINE
+
+
+def _spaced(flags: Flags) -> Integers:
+    return np.flatnonzero(flags)[:: -(-int(flags.sum()) // ROWS)]
