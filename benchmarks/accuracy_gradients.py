@@ -150,11 +150,11 @@ def table():
             rows.append([f"{law}, {n} x {d:,}", attack, *cells])
     note = (
         "Each cell is the L2 error over that of the mean of the honest rows alone, as a median of "
-        f"{len(SEEDS)} seeds. Of 50 rows 10 are false, and of 400 rows 40; every method is told so. "
-        f'"Network" rows are gradients of a two-layer network on batches of {BATCH} of Alpaydin and '
-        "Kaynak's handwritten digits. With m and s the honest columns' means and deviations, "
+        f"{len(SEEDS)} seeds. Of 50 rows 10 are false, and of 400 rows 40; every method is told "
+        f'so. "Network" rows are gradients of a two-layer network on batches of {BATCH} of the '
+        "Alpaydin and Kaynak digits. With m and s the honest columns' means and deviations, "
         '"a little is enough" sends m - z s with the z that a majority still supports, and "inner '
-        'product, e" sends -e m. A cluster or a shift is as long as an honest row\'s deviation.'
+        "product, e\" sends -e m. A cluster or a shift is as long as an honest row's deviation."
     )
     return f"{markdown_table.table(['honest rows', 'attack', *ratios], rows, 2)}\n\n{note}"
 

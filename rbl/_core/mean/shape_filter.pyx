@@ -133,9 +133,9 @@ cdef bint projected(Filter* f) noexcept nogil:
     # Outliers in a direction of less variance than this move the mean by less than its error.
     if skewed(f, held.trace / held.count):
         return True
+    cdef double flat = held.trace / f.remover.columns * edge(held.count, f.remover.columns)
     if (dot(f.sample.count, f.search.lengths, f.search.lengths) / m <= COARSE * sqrt(m)
-            or f.remover.top * f.remover.columns <= STEEP * held.trace * edge(held.count,
-                                                                             f.remover.columns)):
+            or f.remover.top <= STEEP * flat):
         return False
     load_sample(&f.search, f.sample)
     return skewed(f, held.trace / (COARSE * sqrt(m)))
@@ -153,7 +153,7 @@ cdef bint top_direction(Filter* f) noexcept nogil:
 
 
 cdef bint lone_spike(Filter* f) noexcept nogil:
-    """Trim the top direction if it stands out of a flat spectrum, and only its tail lifts it."""
+    """Trim the top direction if it stands out of a flat spectrum by its tail alone."""
     cdef Inliers* held = f.held
     cdef Remover* remover = f.remover
     cdef double rest = (held.trace - remover.top) / max(held.d - 1, 1)

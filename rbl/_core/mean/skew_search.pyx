@@ -10,7 +10,7 @@ from libc.math cimport sqrt
 from libc.string cimport memcpy, memset
 
 from rbl._core.base.dense cimport axpy, dot, matmul, matvec
-from rbl._core.base.runtime cimport OK, parallel_for, scratch, stopped
+from rbl._core.base.runtime cimport OK, parallel_for, scratch
 from rbl._core.linalg.cholesky cimport factorize, invert_transposed
 from rbl._core.mean.inlier_moments cimport add_rows, gather, row_lengths
 
@@ -63,7 +63,8 @@ cdef void load_piece(void* context, Py_ssize_t piece, int _worker) noexcept nogi
 
 cdef bint whiten(Search* search, double ridge) noexcept nogil:
     cdef Inliers* held = search.held
-    cdef Py_ssize_t d = held.d, width = held.width, m = search.sample.count, longest = 0, first, i, k
+    cdef Py_ssize_t d = held.d, width = held.width, m = search.sample.count
+    cdef Py_ssize_t longest = 0, first, i, k
     cdef double* factor = search.panels  # which are filled afterwards
     memcpy(factor, held.covariance, d * width * sizeof(double))
     for i in range(d):

@@ -96,7 +96,7 @@ class ShapeFilter:
         return self._skewed(rows, whitener(covariance, trace / (COARSE * m**0.5)))
 
     def _lone_spike(self, spectrum: Floats, vector: Floats, scores: Floats) -> bool:
-        """Trim the top direction if it stands out of a flat spectrum, and only its tail lifts it."""
+        """Trim the top direction if it stands out of a flat spectrum by its tail alone."""
         if self.d < 4:
             return False
         direction, top, rest = vector * self.weights, spectrum[-1], spectrum[:-1].mean()

@@ -23,8 +23,10 @@ class Remover:
     def room(self) -> int:
         return self.budget - int((~self.kept).sum())
 
-    def remove(self, index: Integers, flags: Flags, values: Floats, direction: Floats | None) -> None:
-        """Remove the flagged ones of the rows `index`, by their projections or else their lengths."""
+    def remove(
+        self, index: Integers, flags: Flags, values: Floats, direction: Floats | None
+    ) -> None:
+        """Remove the flagged ones of the rows `index`, by projection or else by length."""
         self.kept[index[flags]] = False
         above, below = (flags & side for side in (values > median(values), values < median(values)))
         low = (values[~flags].min() + values[below].max(initial=-np.inf)) / 2
