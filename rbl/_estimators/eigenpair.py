@@ -7,8 +7,6 @@ from rbl._backend.linalg import kernels
 from rbl._base import arrays, checks, resources
 from rbl._base.arrays import Floats, Matrix
 
-_TILE = 256
-
 
 def leading_eigenpair(
     matrix: ArrayLike,
@@ -57,9 +55,15 @@ def leading_eigenpair(
         raise ValueError(f"matrix must be square, got shape {square.shape}")
     resources.require_memory(f"a matrix of order {d:,}", 8.0 * d * d)
     guess = None if start is None else _checked_start(start, d)
-    arrays.require_finite("matrix", square)
-    _require_symmetric(square)
-    value, vector = kernel(square, guess, tol, resources.thread_count())
+    asymmetry = float(np.finfo(square.dtype).eps) ** 0.5  # rounding may cost half the digits
+    value, vector = kernel(square, guess, tol, resources.thread_count(), asymmetry)
+    if np.isnan(value):
+        arrays.require_finite("matrix", square)
+        i, j = _least_symmetric(square)
+        raise ValueError(
+            f"matrix must be symmetric, but entry ({i}, {j}) is {square[i, j]} "
+            f"and entry ({j}, {i}) is {square[j, i]}"
+        )
     if not np.isfinite(value):
         raise OverflowError("the top eigenvalue of matrix is too large for float64; scale it down")
     return value, vector
@@ -75,21 +79,7 @@ def _checked_start(start: ArrayLike, d: int) -> Floats:
     return guess
 
 
-def _require_symmetric(square: Matrix) -> None:
-    """Allow only the asymmetry of rounding: half the digits of the largest entry."""
-    largest, worst, place = 0.0, 0.0, (0, 0)
-    for i in range(0, len(square), _TILE):
-        for j in range(i, len(square), _TILE):
-            tile = square[i : i + _TILE, j : j + _TILE]
-            with np.errstate(over="ignore"):
-                gaps = np.abs(tile - square[j : j + _TILE, i : i + _TILE].T)
-            largest = max(largest, float(tile.max()), -float(tile.min()))
-            if gaps.max() > worst:
-                row, column = divmod(int(gaps.argmax()), gaps.shape[1])
-                worst, place = float(gaps.max()), (i + row, j + column)
-    if worst > float(np.finfo(square.dtype).eps) ** 0.5 * largest:
-        i, j = place
-        raise ValueError(
-            f"matrix must be symmetric, but entry ({i}, {j}) is {square[i, j]} "
-            f"and entry ({j}, {i}) is {square[j, i]}"
-        )
+def _least_symmetric(square: Matrix) -> tuple[int, int]:
+    with np.errstate(over="ignore"):
+        i = int(np.argmax([np.abs(row - square[:, k]).max() for k, row in enumerate(square)]))
+        return i, int(np.abs(square[i] - square[:, i]).argmax())

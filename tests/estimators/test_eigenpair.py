@@ -96,6 +96,21 @@ def test_threads_change_no_digit(monkeypatch):
     np.testing.assert_array_equal(pairs[0][1], pairs[1][1])
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("place", [(0, 69), (69, 0), (31, 32), (65, 68), (40, 33)])
+def test_every_entry_is_checked_and_rounding_is_allowed(backend, place, dtype):
+    matrix, allowed = np.ones((70, 70), dtype), np.finfo(dtype).eps ** 0.5
+    matrix[place] = 1 + allowed / 2
+    assert rbl.leading_eigenpair(matrix, backend=backend)[0] == pytest.approx(70)
+    matrix[place] = 1 + 2 * allowed
+    with pytest.raises(ValueError, match=rf"symmetric, but entry \({min(place)}, {max(place)}\)"):
+        rbl.leading_eigenpair(matrix, backend=backend)
+    for entry in (np.nan, np.inf):
+        matrix[place] = entry
+        with pytest.raises(ValueError, match=f"row {place[0]} has {entry} in column {place[1]}"):
+            rbl.leading_eigenpair(matrix, backend=backend)
+
+
 @given(arrays(float, st.tuples(st.integers(1, 9), st.integers(1, 9)), elements=st.integers(-9, 9)))
 def test_any_gram_matrix(backend, rows):
     assert_leading(rows.T @ rows, rbl.leading_eigenpair(rows.T @ rows, backend=backend))

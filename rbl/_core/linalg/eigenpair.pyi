@@ -1,5 +1,5 @@
 from rbl._base.arrays import Floats, Matrix
 
 def top_eigenpair(
-    matrix: Matrix, start: Floats | None, tol: float, threads: int
+    matrix: Matrix, start: Floats | None, tol: float, threads: int, asymmetry: float = ...
 ) -> tuple[float, Floats]: ...

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from libc.math cimport NAN, fabs, frexp, isfinite, ldexp, sqrt
+from libc.math cimport INFINITY, NAN, fabs, frexp, isfinite, ldexp, sqrt
 
 from rbl._core.base.dense cimport axpy, dot, load_rows, matvec, padded, rows_of
-from rbl._core.base.runtime cimport OK, begin, check, finish, parallel_for, scratch, stopped
+from rbl._core.base.runtime cimport OK, begin, check, finish, parallel_for, scratch
 from rbl._core.linalg.lanczos cimport Lanczos, climb, generic_start, open_lanczos
 
 cdef enum:
@@ -20,10 +20,17 @@ cdef struct Product:
     double* scaled
     double* row_buffers
     double* out
+    double* sizes  # for each piece, the largest entry from the diagonal on
+    double* gaps  # and its largest distance from a mirrored entry, or infinity
 
 
-def top_eigenpair(matrix, const double[::1] start, double tol, int threads):
-    """Return the top eigenvalue and its vector. `start` may be None."""
+def top_eigenpair(matrix, const double[::1] start, double tol, int threads,
+                  double asymmetry=INFINITY):
+    """Return the top eigenvalue and its vector. `start` may be None.
+
+    Both are NaN if an entry is not finite, or is farther from its mirror image than `asymmetry`
+    times the largest entry.
+    """
     cdef Rows rows = rows_of(matrix)
     if rows.n != rows.d or rows.d == 0 or (start is not None and start.shape[0] != rows.d):
         raise ValueError("the matrix must be square, and start must match it")
@@ -35,17 +42,22 @@ def top_eigenpair(matrix, const double[::1] start, double tol, int threads):
     cdef double value = 0
     cdef Run call = begin(threads, True)
     with nogil:
-        leading_eigenpair(&call, &rows, guess, tol, &value, &vector[0])
+        solve(&call, &rows, guess, tol, asymmetry, &value, &vector[0])
     check(finish(&call))
     return value, result
 
 
 cdef int leading_eigenpair(Run* run, const Rows* matrix, const double* start, double tol,
                            double* value, double* vector) noexcept nogil:
-    cdef Py_ssize_t d = matrix.d, j
+    return solve(run, matrix, start, tol, INFINITY, value, vector)
+
+
+cdef int solve(Run* run, const Rows* matrix, const double* start, double tol, double asymmetry,
+               double* value, double* vector) noexcept nogil:
+    cdef Py_ssize_t d = matrix.d, pieces = (d + PIECE_ROWS - 1) // PIECE_ROWS, j
     cdef Lanczos solver
     cdef Product product
-    cdef double largest
+    cdef double largest = 0, gap = 0
     cdef int exponent = 0
     product.run, product.matrix = run, matrix[0]
     if fabs(matrix.row_stride) < fabs(matrix.column_stride):  # the transpose is the same matrix
@@ -53,11 +65,16 @@ cdef int leading_eigenpair(Run* run, const Rows* matrix, const double* start, do
         product.matrix.column_stride = matrix.row_stride
     product.scaled = <double*> scratch(run, d, sizeof(double))
     product.row_buffers = <double*> scratch(run, run.threads * padded(d), sizeof(double))
+    product.sizes = <double*> scratch(run, pieces, sizeof(double))
+    product.gaps = <double*> scratch(run, pieces, sizeof(double))
     if open_lanczos(&solver, run, d, multiply, &product, 0) != OK:
         return run.status
 
-    largest = largest_entry(&product)
-    if not isfinite(largest):
+    if parallel_for(run, pieces, 16.0 * d * d, inspect_piece, &product) != OK:
+        return run.status
+    for j in range(pieces):
+        largest, gap = max(largest, product.sizes[j]), max(gap, product.gaps[j])
+    if not isfinite(gap) or gap > asymmetry * largest:
         value[0] = NAN
         for j in range(d):
             vector[j] = NAN
@@ -97,20 +114,31 @@ cdef Py_ssize_t largest_at(Py_ssize_t d, const double* vector) noexcept nogil:
     return best
 
 
-cdef double largest_entry(Product* product) noexcept nogil:
-    cdef Py_ssize_t d = product.matrix.d, i, j
-    cdef const double* row
-    cdef double largest = 0
-    for i in range(d):
-        if stopped(product.run):
-            break
-        row = row_at(product, i, 0)
-        for j in range(d):
-            if not fabs(row[j]) <= largest:
-                largest = fabs(row[j])
-                if not isfinite(largest):
-                    return largest
-    return largest
+cdef void inspect_piece(void* context, Py_ssize_t piece, int worker) noexcept nogil:
+    """Compare square tiles with their mirror images, so that both are read along their rows."""
+    cdef Product* product = <Product*> context
+    cdef Py_ssize_t d = product.matrix.d, top = piece * PIECE_ROWS, left = top, width, i, j
+    cdef Py_ssize_t height = min(d - top, <Py_ssize_t> PIECE_ROWS)
+    cdef double[PIECE_ROWS * PIECE_ROWS] tile, mirror
+    cdef double size = 0, widest = 0, gap
+    cdef bint finite = True
+    while left < d:
+        width = min(d - left, <Py_ssize_t> PIECE_ROWS)
+        load_tile(product.matrix, top, height, left, width, tile)
+        load_tile(product.matrix, left, width, top, height, mirror)
+        for i in range(height):
+            for j in range(width):
+                gap = fabs(tile[i * PIECE_ROWS + j] - mirror[j * PIECE_ROWS + i])
+                size, widest = max(size, fabs(tile[i * PIECE_ROWS + j])), max(widest, gap)
+                finite &= gap < INFINITY
+        left += width
+    product.sizes[piece], product.gaps[piece] = size, widest if finite else INFINITY
+
+
+cdef inline void load_tile(Rows matrix, Py_ssize_t top, Py_ssize_t height, Py_ssize_t left,
+                           Py_ssize_t width, double* out) noexcept nogil:
+    matrix.data, matrix.d = matrix.data + left * matrix.column_stride, width
+    load_rows(&matrix, top, height, NULL, out, PIECE_ROWS)
 
 
 cdef inline bint is_direct(const Rows* matrix) noexcept nogil:
