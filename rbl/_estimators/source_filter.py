@@ -25,6 +25,7 @@ from rbl._backend import sources
 from rbl._backend.sources import Cells, Direction, Mixture
 from rbl._base import resources
 from rbl._base.arrays import Floats
+from rbl._estimators.source_limits import Standing
 
 RIDGE = 10.0  # reports: a direction with fewer says little of where liars lean
 
@@ -32,6 +33,7 @@ _MOST_ROUNDS = 10
 _MOST_GROUPS = 4
 _AXES = 3  # the honest sources' own tastes may take the first two
 _PROMISING, _CONVINCING = 2.0, 9.0  # gains in log likelihood: worth refining, and accepted
+_LEAST_CLARITY = 0.1  # the share of the variance of membership that the odds must explain
 _FEW_SOURCES = 10  # among so few, a direction can be found that splits any crowd: gains count half
 _SETTLED = 0.02  # of the weight removed
 _NEGLIGIBLE = 0.01  # a weight this near to 0 or 1 is rounded
@@ -69,31 +71,29 @@ def heaviness(cubes: Floats) -> Floats:
 def judge(
     refit: Callable[[Floats], Cells],
     sizes: Floats,
-    limits: Floats,
+    standing: Standing,
     contamination: float,
     backend: str,
     *,
     rejected: Floats | None = None,
-    singles: float = 0.0,
     squares: bool = False,
 ) -> Verdict:
     """Weigh the sources, which have `sizes` reports, and `rejected` more that were set aside.
 
-    `refit` fits the model with a weight on each source, beside its factor in `limits`. There are
-    `singles` more sources of one report. With `squares`, a cell is one report, so that a source's
-    own noise can be seen and allowed for.
+    `refit` fits the model with a weight on each source, beside its limit. With `squares`, a cell is
+    one report, so that a source's own noise can be seen and allowed for.
     """
     weight, score = np.ones(len(sizes)), _rejection_odds(sizes, rejected)
-    if contamination == 0 or len(sizes) + singles < _FEWEST:
+    if contamination == 0 or len(sizes) + standing.singles < _FEWEST:
         return Verdict(weight, np.minimum(score, _LOWEST_SCORE), "")
-    allowed = _Allowance(contamination, sizes, singles)
+    allowed = _Allowance(contamination, sizes, standing)
     if not np.any(sizes > 1):
         return allowed.verdict(score)
     known, alone, searching = score, score, True
     groups: list[_Group] = []
     for _ in range(_MOST_ROUNDS):
         cells = refit(weight)
-        tests = _Tests(cells, limits, weight, allowed, backend, squares)
+        tests = _Tests(cells, standing, weight, allowed, backend, squares)
         for place in reversed(range(len(groups))):
             group = groups.pop(place)
             group = tests.refine(group, groups, alone)
@@ -121,19 +121,20 @@ class _Tests:
     def __init__(
         self,
         cells: Cells,
-        limits: Floats,
+        standing: Standing,
         weight: Floats,
         allowed: "_Allowance",
         backend: str,
         squares: bool,
     ) -> None:
         sizes = _by_source(cells, cells.counts)
-        self._cells, self._sizes, self._limits = cells, sizes, limits
+        self._cells, self._sizes, self._limits = cells, sizes, standing.limits
         self._kernels, self._threads = sources.kernels(backend), resources.thread_count()
         self._judged = allowed.sizes > 1
         judged = np.flatnonzero(self._judged)
-        self._peers = len(judged)
-        self._most = min(allowed.sources / len(judged), _LARGEST_GROUP)
+        self._votes = standing.votes[judged]
+        self._peers = float(self._votes.sum())
+        self._most = min(allowed.sources / self._peers, _LARGEST_GROUP)
         self._zeros, self._origin = np.zeros(len(sizes)), np.zeros(cells.table.shape[1])
         self._squares = None
         if squares:
@@ -142,8 +143,10 @@ class _Tests:
         self._levels = self._project(Direction(1, self._origin, self._zeros, self._zeros, False))
         if len(judged) > _MOST_FITTED:  # evenly by level, which no choice of labels can alter
             order = np.argsort(self._levels[judged, 0])
-            places = (np.arange(_MOST_FITTED) + 0.5) * (len(order) / _MOST_FITTED)
-            judged = judged[order[places.astype(int)]]
+            places = (np.arange(_MOST_FITTED) + 0.5) * (self._peers / _MOST_FITTED)
+            picks = np.cumsum(self._votes[order]).searchsorted(places)
+            judged = judged[order[picks]]
+            self._votes = np.full(_MOST_FITTED, min(self._peers / _MOST_FITTED, 1))
         self._sample = judged
         crowd = min(
             (self._mixture(_facing(self._levels, side), weight) for side in (1, -1)),
@@ -236,8 +239,14 @@ class _Tests:
         return leanings
 
     def _mixture(self, leanings: Floats, weights: Floats) -> Mixture:
-        chosen = self._sample
-        return Mixture(*self._kernels.fit_mixture(leanings[chosen], weights[chosen], self._most))
+        leanings, weights = leanings[self._sample], weights[self._sample] * self._votes
+        return Mixture(*self._kernels.fit_mixture(leanings, weights, self._most))
+
+    def _is_vague(self, odds: Floats, share: float) -> bool:
+        """Whether the odds hardly say who is in the group. Skewed noise makes such groups."""
+        chances = expit(odds[self._sample])
+        members = chances * self._votes
+        return bool(members @ chances < (share + _LEAST_CLARITY * (1 - share)) * members.sum())
 
     def _split(self, leanings: Floats, others: list[_Group], alone: Floats) -> _Group:
         # A source that stands out alone may belong to this group, but not to its honest crowd.
@@ -247,6 +256,8 @@ class _Tests:
         if mixture.gain >= _PROMISING:
             odds = np.where(self._judged, self._kernels.log_odds(leanings, mixture), odds)
         gain = mixture.gain * self._peers / (self._peers + _FEW_SOURCES)
+        if gain > _CONVINCING and self._is_vague(odds, mixture.share):
+            gain = _CONVINCING
         return _Group(gain, mixture.between, odds, 0)
 
 
@@ -294,19 +305,20 @@ def _rejection_odds(sizes: Floats, rejected: Floats | None) -> Floats:
 class _Allowance:
     """How many of the sources, or of their reports, may be false, with room for chance."""
 
-    def __init__(self, contamination: float, sizes: Floats, singles: float) -> None:
-        count = len(sizes) + singles
+    def __init__(self, contamination: float, sizes: Floats, standing: Standing) -> None:
+        count, self._votes = standing.electorate, standing.votes
         share = min(_OVERCUT * contamination + 2 * math.sqrt(contamination / count), 0.5)
-        self.sources, self._reports = share * count, share * (sizes.sum() + singles)
+        self.sources, self._reports = share * count, share * (sizes.sum() + standing.singles)
         self._contamination, self.sizes = contamination, sizes
+        self._headcount = len(sizes) + standing.singles
 
     def verdict(self, score: Floats) -> Verdict:
         """Turn log odds into weights. Suspects that are too many and send too much are let off."""
         score, problem, sizes = np.maximum(score, _LOWEST_SCORE), "", self.sizes
         doubt = expit(score)
-        if doubt.sum() > self.sources and doubt @ sizes > self._reports:
+        if doubt @ self._votes > self.sources and doubt @ sizes > self._reports:
             order = np.argsort(-score, kind="stable")
-            fits = np.cumsum(doubt[order]) <= self.sources
+            fits = np.cumsum((doubt * self._votes)[order]) <= self.sources
             fits |= np.cumsum((doubt * sizes)[order]) <= self._reports
             if np.any(score[order[~fits]] > 0):
                 problem = (
@@ -315,5 +327,11 @@ class _Allowance:
                     "were set aside: raise it, unless the sources are of several honest kinds"
                 )
             doubt[order[~fits]] = 0
+        elif (outcasts := score > 0).sum() > self._headcount / 2:
+            problem = (
+                f"{outcasts.sum():,} of {len(sizes):,} sources were set aside as one sender's many "
+                f"labels, as they sent only {sizes @ outcasts / sizes.sum():.0%} of the reports. "
+                "If the large sources are the false ones instead, the estimates are theirs"
+            )
         doubt[doubt < _NEGLIGIBLE], doubt[doubt > 1 - _NEGLIGIBLE] = 0, 1
         return Verdict(1 - doubt, score, problem)

@@ -13,7 +13,7 @@ from rbl._base import arrays, resources
 from rbl._base.arrays import Flags, Floats, Integers, Matrix
 from rbl._estimators.source_filter import RIDGE, heaviness, judge
 from rbl._estimators.source_labels import read_labels
-from rbl._estimators.source_limits import comparable, size_limits
+from rbl._estimators.source_limits import comparable, standing
 from rbl._estimators.source_table import Sources, ranked
 
 Singles = NDArray[np.float32]
@@ -54,14 +54,15 @@ def weigh_rows(
         # A weight says how much a row matters, not that it was seen many times.
         counts /= counts[counts > 0].mean()
     sizes = np.bincount(codes, counts, len(names)).astype(np.float64)
-    limits = size_limits(sizes, contamination)
+    crowd = standing(sizes, contamination)
+    limits = crowd.limits
 
     @cache
     def model() -> _ClippedFit:
         return _ClippedFit(rows, values, codes, counts, limits, contamination, backend)
 
     weight, score, problem = judge(
-        lambda weight: model().refit(weight), sizes, limits, contamination, backend, squares=True
+        lambda weight: model().refit(weight), sizes, crowd, contamination, backend, squares=True
     )
     table = ranked(names, np.bincount(codes), weight, score, weight * limits * sizes)
     return WeighedRows((weight * limits)[codes], codes, table, problem)

@@ -8,7 +8,7 @@ import numpy as np
 from rbl._backend.sources import Cells as SourceCells
 from rbl._base.arrays import Floats
 from rbl._estimators.source_filter import RIDGE, Verdict, heaviness, judge
-from rbl._estimators.source_limits import comparable, size_limits
+from rbl._estimators.source_limits import comparable, standing
 from rbl._estimators.source_table import Sources, ranked
 from rbl._evidence.fit import Fit, Model
 from rbl._evidence.sample import Sample
@@ -16,9 +16,7 @@ from rbl._evidence.source_ledger import Bins, Ledger
 from rbl._evidence.source_pairs import Pairs, extra_variances
 from rbl._evidence.source_reweighting import Reweighting, ratio
 
-_OWN_ARMS = (
-    64  # the busiest arms each have a direction; lies on the rest are seen by their features
-)
+_OWN_ARMS = 64  # the busiest arms each have a direction; the rest are seen by their features
 _MOST_FEATURES = 32
 _FLAT = 1e-9  # of the largest eigenvalue: a direction that no report bears on
 _FARTHEST = 1e3  # standard deviations, beyond which a residual says no more
@@ -49,13 +47,7 @@ def fit_with_sources(
     sizes = pairs.by_source(pairs.counts)
     set_aside = ledger.rejected + np.maximum(pairs.by_source(arms.sent) - sizes, 0)
     verdict = judge(
-        arms.cells,
-        sizes,
-        arms.source_limits,
-        arms.contamination,
-        model.backend,
-        rejected=set_aside,
-        singles=float(arms.unlabelled.sum()),
+        arms.cells, sizes, arms.standing, arms.contamination, model.backend, rejected=set_aside
     )
     fit, factors = arms.fit(verdict.weight), arms.factors(verdict.weight)
     readings, deviations = fit.readings, _deviations(fit)
@@ -89,10 +81,10 @@ class _Arms:
         every = Pairs.of(ledger, sample.n_arms)
         self.sent, self._pieces = every.counts, every.of_pieces
         self.pairs = every
-        self.source_limits = size_limits(
+        self.standing = standing(
             every.by_source(self.sent), self.contamination, ledger.presence, self.unlabelled.sum()
         )
-        self._limits = self.source_limits[every.sources]
+        self._limits = self.standing.limits[every.sources]
         self._limit_each_arm(ledger.presence)
         self._latest: tuple[Floats, Fit] | None = None
 
@@ -169,9 +161,9 @@ class _Arms:
             starts = np.append(0, np.cumsum(np.bincount(pairs.arms, minlength=pairs.n_arms)))
             for arm in uneven.tolist():
                 own = order[starts[arm] : starts[arm + 1]]
-                self._limits[own] *= size_limits(
+                self._limits[own] *= standing(
                     sizes[own], self.contamination, present[own], self.unlabelled[arm]
-                )
+                ).limits
 
     def _as_read(self, values: Floats) -> Floats:
         estimator = self._model.estimator

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from rbl._estimators.source_limits import size_limits
+from rbl._estimators.source_limits import standing
 from rbl._estimators.source_regression import weigh_rows
 
 
@@ -102,12 +102,27 @@ def test_nothing_to_judge(case):
     assert weights_of(rows * (case != "no rows"), values, who).min() == 1
 
 
-@given(st.lists(st.integers(1, 10**6), min_size=10, max_size=10).map(lambda sizes: sizes * 2))
-def test_a_tenth_of_the_sources_hold_at_most_three_tenths_of_the_weight(sizes):
+@given(st.lists(st.integers(1, 10**6), min_size=10, max_size=60))
+def test_no_source_holds_more_than_three_equal_shares_or_a_tenth(sizes):
     sizes = np.sort(sizes).astype(float)
-    limited = sizes * size_limits(sizes, 0.1)
-    share = limited[-2:].sum() / limited.sum()
-    assert share == pytest.approx(min(0.3, sizes[-2:].sum() / sizes.sum()))
+    limited = sizes * standing(sizes, 0.1).limits
+    assert np.all(np.diff(limited) >= -1e-9 * limited[1:])
+    assert limited[-1] <= max(3 / len(sizes), 0.1) * limited.sum() * (1 + 1e-9)
+
+
+@pytest.mark.parametrize(("count", "flood"), [(20, 1e9), (200, 1e9), (2000, 2000)])
+def test_a_tenth_of_the_sources_hold_three_tenths_of_the_weight(count, flood):
+    large = np.arange(count) < count // 10
+    sizes = np.where(large, flood, 100.0)
+    limited = sizes * standing(sizes, 0.1).limits
+    assert limited[large].sum() / limited.sum() == pytest.approx(0.3)
+
+
+@pytest.mark.parametrize("each", [1, 2, 20, 100])
+def test_a_tenth_of_the_reports_get_a_tenth_of_the_votes_under_any_number_of_labels(each):
+    crowd = standing(np.r_[np.full(180, 1000.0), np.full(20_000 // each, each)], 0.1)
+    assert crowd.limits.min() == 1
+    assert (crowd.votes[180:].sum(), crowd.electorate) == pytest.approx((20, 200))
 
 
 def test_the_table_puts_suspects_first_and_keeps_labels_as_text():

@@ -98,6 +98,40 @@ def test_a_fresh_label_for_each_report_is_the_same_as_none():
     assert len(observed(arms, clicks).sources()) == 0
 
 
+@pytest.mark.parametrize("count", [30, 200])
+@pytest.mark.parametrize("per_label", [1, 2, 5])
+def test_liars_who_keep_changing_labels_do_no_more_harm_than_without_sources(count, per_label):
+    arms, clicks, who = log(0, n=30_000, count=count, liars=count // 10)
+    false = who < count // 10
+    who[false] = count + np.arange(false.sum()) // per_label
+    policy = observed(arms, clicks, who)
+    assert min(suspects(policy), default=count) >= count
+    errors = [
+        abs(each.summary().estimate - RATES).max() for each in (policy, observed(arms, clicks))
+    ]
+    assert errors[0] < errors[1] + 0.01
+
+
+def test_many_small_labels_are_outvoted_by_few_large_sources_and_that_is_said(backend):
+    arms, clicks, who = log(0, n=100_000, count=100, liars=10)
+    who[who < 10] = 100 + np.arange(np.sum(who < 10)) // 40
+    policy = observed(arms, clicks, who, backend=backend)
+    assert min(suspects(policy)) == 100
+    assert_allclose(policy.summary().estimate, RATES, atol=0.015)
+    with pytest.warns(rbl.ConvergenceWarning, match="set aside as one sender's many labels"):
+        policy.close_batch()
+
+
+def test_a_few_bots_bring_no_suspicion_on_a_crowd_of_tiny_sources():
+    rng = np.random.default_rng(2)
+    traffic = rng.lognormal(0, 1, 20_000)
+    who = rng.choice(20_000, 40_000, p=traffic / traffic.sum())
+    arms = rng.integers(6, size=len(who))
+    clicks = np.where(who < 5, arms != 0, rng.random(len(who)) < RATES[arms])
+    table = observed(arms, clicks, who, counts=np.where(who < 5, 10**5, 1)).sources()
+    assert_array_equal(table.weight, np.array(table.names) >= 5)
+
+
 def test_a_report_without_a_source_is_a_source_of_its_own():
     arms, clicks, who = log(0)
     named = who < 30

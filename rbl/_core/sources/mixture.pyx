@@ -12,7 +12,7 @@ import numpy as np
 from libc.math cimport INFINITY, exp, fabs, log, log1p, sqrt
 
 from rbl._core.base.runtime cimport OK, Run, begin, check, finish, scratch, stopped
-from rbl._core.base.selection cimport kth_smallest
+from rbl._core.base.selection cimport Entry, heapify, sift_down
 
 cdef enum:
     STEPS = 12          # a group that takes longer to emerge overlaps too much to be removed
@@ -100,17 +100,13 @@ cdef const Leaning* view(const double[:, ::1] leanings) except NULL:
 cdef double separate(Run* run, Sample* s, double most, Crowd* honest, double* shift,
                      double* share) noexcept nogil:
     """Fit the mixture, and return its gain."""
-    cdef double* work = <double*> scratch(run, s.n, sizeof(double))
+    cdef Entry* heap = <Entry*> scratch(run, s.n, sizeof(Entry))
     if run.status != OK:
         return 0
     cdef Crowd common = settle(s, Crowd(0, 0), 2 * SETTLING_STEPS)
-    cdef Py_ssize_t suspects = min(max(<Py_ssize_t> (most * s.n), 1), (s.n - 1) // 2), j
+    cdef Py_ssize_t j
     cdef double prior, refit = 0
-    for j in range(s.n):
-        s.false[j] = deviate(&s.leanings[j], common)
-    cdef double cut = kth_smallest(run, s.false, s.n, s.n - suspects - 1, work)
-    for j in range(s.n):
-        s.false[j] = s.false[j] > cut
+    suspect_farthest(s, common, most, heap)
     honest[0] = settle(s, common, SETTLING_STEPS)
     for _ in range(STEPS):
         if stopped(run) or not place_group(s, honest[0], most, shift, share):
@@ -127,6 +123,24 @@ cdef double separate(Run* run, Sample* s, double most, Crowd* honest, double* sh
     # skewed noise, which the second does not.
     return min(gain_over(s, honest[0], shift[0], share[0]) + refit,
                gain_over(s, Crowd(common.centre, honest.between), shift[0], share[0]))
+
+
+cdef void suspect_farthest(Sample* s, Crowd crowd, double most, Entry* heap) noexcept nogil:
+    """Start the group from a share `most` of the weight, or else from the one farthest source."""
+    cdef double room = 0
+    cdef Py_ssize_t j, left = s.n
+    for j in range(s.n):
+        s.false[j] = deviate(&s.leanings[j], crowd)
+        heap[j] = Entry(s.false[j], j)
+        room += most * s.weights[j]
+    heapify(heap, s.n)
+    while left == s.n or (left > 1 and s.weights[heap[0].index] <= room):
+        room -= s.weights[heap[0].index]
+        left -= 1
+        heap[0] = heap[left]
+        sift_down(heap, left, 0)
+    for j in range(s.n):
+        s.false[j] = s.false[j] > heap[0].score
 
 
 cdef Crowd settle(const Sample* s, Crowd crowd, int steps) noexcept nogil:

@@ -26,8 +26,9 @@ def fit_mixture(
     sums, variances = leanings[:, :2].T
     common = _settle(leanings, weights, 0.0, 0.0, 2 * _SETTLING_STEPS)
     first = deviates(leanings, *common)
-    suspects = min(max(int(most * len(first)), 1), (len(first) - 1) // 2)
-    false = (first > np.sort(first)[-suspects - 1]).astype(float)
+    order = np.argsort(first, kind="stable")[::-1]
+    suspects = np.count_nonzero(np.cumsum(weights[order]) <= most * weights.sum())
+    false = (first > first[order[np.clip(suspects, 1, len(first) - 1)]]).astype(float)
     centre, between = _settle(leanings, weights * (1 - false), *common, _SETTLING_STEPS)
     for _ in range(_STEPS):
         mass = weights @ false
