@@ -38,6 +38,10 @@ def designing(d, n, tol=0.01):
     return partial(rbl.optimal_design, workloads.arms(n, d), tol=tol)
 
 
+def decomposing(d):
+    return partial(rbl.leading_eigenpair, np.cov(workloads.clustered(2 * d, d), rowvar=False))
+
+
 def privatizing(n):
     return partial(rbl.Laplace(1, (0, 1)).privatize, np.linspace(0, 1, n))
 
@@ -95,7 +99,8 @@ def threads():
         "`robust_regression`, 1,000,000 x 20": partial(regressing, 1_000_000),
         "`optimal_design`, 100,000 x 50": partial(designing, 50, 100_000),
         "`optimal_design`, 1,000,000 x 10": partial(designing, 10, 1_000_000),
-        "`optimal_design`, 20,000 x 200": partial(designing, 200, 20_000),
+        "`optimal_design`, 5,000 x 150": partial(designing, 150, 5000),
+        "`leading_eigenpair`, order 2,000": partial(decomposing, 2000),
         "`Laplace.privatize`, 1,000,000": partial(privatizing, 1_000_000),
         "`RobustElimination`, T=1,000,000": partial(
             playing, rbl.RobustElimination, 1000, 20, 10**6
