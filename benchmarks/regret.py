@@ -24,6 +24,7 @@ from regret_settings import (
     INDEPENDENT,
     LEAST_SQUARES,
     NO_FILTER,
+    NO_LABELS,
     PAPER,
     PEERS,
     PLAIN,
@@ -34,6 +35,8 @@ from regret_settings import (
 )
 from regret_tables import by_setting, honest_table, ratio, regret_table, with_interval
 from threadpoolctl import threadpool_limits
+
+from rbl.simulation import Crowd
 
 SEEDS = range(1000, 1030)
 WORKERS = min(8, multiprocessing.cpu_count())
@@ -149,6 +152,21 @@ def linear(results, base, folder):
     if HAS_PEER:
         yield "## Linear means, no attack"
         yield honest_table(results, "instance", noise_levels(base) | shapes(base), PLAIN)
+
+
+def possible_values(results, base, folder):
+    yield "## Lies that are possible values"
+    base = replace(base, family="ratings", sources=Crowd(200))
+    yield (
+        "Rewards are 0 or 1, at rates from 0.1 to 0.9, and 200 sources send them. The false ones "
+        "send only 0 and 1. [Sources](sources.md) has other crowds, real raters and worse attacks."
+    )
+    names = (*ROBUST, NO_LABELS, *PEERS[1:])
+    kinds = {"no attack": None, "bury": "bury", "bury only": "bury_only", "promote": "promote"}
+    settings = {words: replace(base, attack=attack) for words, attack in kinds.items()}
+    panels = {"nobody lies": base, "20 of 200 sources bury the best arms": settings["bury"]}
+    yield folder and plots.headline(results, folder / "regret.png", panels, names)
+    yield regret_table(results, "attack", settings, names)
 
 
 def attacks(results, base, folder):
@@ -308,6 +326,7 @@ SECTIONS = {
     for section in (
         honest,
         linear,
+        possible_values,
         attacks,
         price_of_attacks,
         stealth,

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 from matplotlib.transforms import offset_copy
 from PIL import Image
+from regret_results import play
 from regret_settings import (
     CERTIFIED,
     ELIMINATION,
@@ -19,6 +20,8 @@ from regret_settings import (
     UNIFORM,
 )
 from regret_tables import amount
+
+NAMED_BELOW = 0.5  # the weight, as on the command line
 
 STYLES = {
     THOMPSON: {"color": "#009E73", "marker": "o"},
@@ -36,32 +39,34 @@ STYLES = {
 def dots(results, path, title, panels, names):
     """One panel per labelled setting, with a dot and a figure for each policy."""
     figure = Figure(figsize=(11, 3.2), layout="constrained")
-    row = figure.subplots(1, len(panels), sharex=True, sharey=True)
-    regrets = [results.scores(name, s).regret for name in names for s in panels.values()]
-    for axes, (label, setting) in zip(row, panels.items(), strict=True):
-        for place, name in enumerate(names):
-            outcome, colour = results.scores(name, setting), STYLES[name]["color"]
-            axes.plot(outcome.interval, [place, place], color=colour, lw=2, alpha=0.5)
-            axes.plot(outcome.regret, place, "o", color=colour, ms=7)
-            axes.annotate(
-                amount(outcome.regret),
-                (outcome.interval[1], place),
-                xytext=(7, 0),
-                textcoords="offset points",
-                va="center",
-                fontsize=9,
-            )
-        axes.set(xscale="log", xlim=(min(regrets) / 3, max(regrets) * 60))
-        axes.set_title(label, fontsize=11)
-        axes.tick_params(axis="y", length=0)
-        _tidy(axes, "x")
-    row[0].set_yticks(range(len(names)), [_credited(name) for name in names])
-    row[0].set_ylim(len(names) - 0.5, -0.5)
+    _dots(figure, results, panels, names)
     figure.suptitle(title, fontsize=11)
-    figure.supxlabel(
-        f"mean regret over {len(results.seeds)} instances, with 95% intervals (lower is better)",
-        fontsize=10,
+    return _save(figure, path, title)
+
+
+def headline(results, path, panels, names):
+    """Regret, beside the verdicts on the sources in the first run of the last panel."""
+    figure = Figure(figsize=(12, 3.6), layout="constrained")
+    left, right = figure.subfigures(1, 2, width_ratios=[2.3, 1])
+    _dots(left, results, panels, names)
+    run = play(THOMPSON, list(panels.values())[-1], results.seeds[0])[0]
+    labels, scores = np.array(run.sources.names), np.asarray(run.sources.score)
+    false, named = np.isin(labels, run.liars), np.asarray(run.sources.weight) < NAMED_BELOW
+    axes = right.subplots()
+    for chosen, words, colour in ((~false, "honest", "#999999"), (false, "false", "#D55E00")):
+        axes.plot(labels[chosen], scores[chosen], ".", color=colour, label=words)
+    axes.plot(labels[named], scores[named], "o", mfc="none", mec="k", ms=8, label="named by rbl")
+    axes.set_title(
+        f"rbl names {(named & false).sum()} of {false.sum()} false sources, "
+        f"and {(named & ~false).sum()} honest",
+        fontsize=11,
     )
+    axes.set_ylabel("score")
+    axes.legend(loc="center", frameon=False, fontsize=9)
+    right.supxlabel("source, in the first instance", fontsize=10)
+    _tidy(axes, "y")
+    title = "Liars who send only 0 or 1 pass a range check, but not a filter on their sources"
+    figure.suptitle(title, fontsize=12)
     return _save(figure, path, title)
 
 
@@ -91,8 +96,36 @@ def sweep(results, folder, variable, panels, names, scale="log"):
     return _save(figure, folder / f"regret_{variable}.png", f"Regret against {variable}")
 
 
+def _dots(figure, results, panels, names):
+    row = figure.subplots(1, len(panels), sharex=True, sharey=True)
+    regrets = [results.scores(name, s).regret for name in names for s in panels.values()]
+    for axes, (label, setting) in zip(row, panels.items(), strict=True):
+        for place, name in enumerate(names):
+            outcome, colour = results.scores(name, setting), STYLES[name]["color"]
+            axes.plot(outcome.interval, [place, place], color=colour, lw=2, alpha=0.5)
+            axes.plot(outcome.regret, place, "o", color=colour, ms=7)
+            axes.annotate(
+                amount(outcome.regret),
+                (outcome.interval[1], place),
+                xytext=(7, 0),
+                textcoords="offset points",
+                va="center",
+                fontsize=9,
+            )
+        axes.set(xscale="log", xlim=(min(regrets) / 3, max(regrets) * 60))
+        axes.set_title(label, fontsize=11)
+        axes.tick_params(axis="y", length=0)
+        _tidy(axes, "x")
+    row[0].set_yticks(range(len(names)), [_credited(name) for name in names])
+    row[0].set_ylim(len(names) - 0.5, -0.5)
+    figure.supxlabel(
+        f"mean regret over {len(results.seeds)} instances, with 95% intervals (lower is better)",
+        fontsize=10,
+    )
+
+
 def _credited(name):
-    return f"rbl: {name}" if name in (THOMPSON, ELIMINATION) else name
+    return f"rbl: {name}" if name in (THOMPSON, ELIMINATION, NO_LABELS) else name
 
 
 def _tidy(axes, grid):
