@@ -25,6 +25,7 @@ class SourceStore:
     _recent: dict[int, list[Ledger]] = field(default_factory=dict)
     _waiting_rows: int = 0
     _pooled: Ledger | None = None
+    _pooled_by: LineUp | None = None
 
     def __bool__(self) -> bool:
         return self.settled is not None or bool(self._recent)
@@ -52,6 +53,8 @@ class SourceStore:
 
     def pooled(self, fading: float, line_up: LineUp) -> Ledger:
         parts = [] if self.settled is None else [self.settled]
+        if line_up and line_up is not self._pooled_by:  # reports without a source move it too
+            self._pooled, self._pooled_by = None, line_up
         if self._pooled or not self._recent:
             return self._pooled or parts[0]
         for age, calls in sorted(self._recent.items()):
