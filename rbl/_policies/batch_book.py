@@ -13,14 +13,14 @@ from rbl._policies.batch import Batch
 from rbl._policies.intake import MOST_REPORTS
 from rbl._policies.names import Names
 
-_ENDLESS_PATIENCE = 366  # batches for which a run without end takes late reports
+_PATIENCE = 366  # batches for which late reports are taken, unless more are planned
 _COUNTERS = ("issued", "closed", "latest_size", "unasked", "unasked_lately")
 
 
 @dataclass
 class BatchBook:
     clients: Clients
-    endless: bool
+    patience: int  # so that batches which are never fully told do not pile up
     pulls: Integers  # per arm, like the next two
     expected: Integers
     reports: Integers
@@ -33,8 +33,8 @@ class BatchBook:
     _due: dict[int, tuple[Batch, Integers]] = field(default_factory=dict)  # by index
 
     @classmethod
-    def blank(cls, clients: Clients, endless: bool, n_arms: int) -> Self:
-        return cls(clients, endless, *np.zeros((3, n_arms), dtype=np.int64))
+    def blank(cls, clients: Clients, planned: int, n_arms: int) -> Self:
+        return cls(clients, max(planned, _PATIENCE), *np.zeros((3, n_arms), dtype=np.int64))
 
     @property
     def open(self) -> Batch | None:
@@ -45,8 +45,7 @@ class BatchBook:
         batch = _named(self.issued, arms, counts[arms], names)
         due = self._expected(batch)
         self._due[self.issued] = batch, due
-        if self.endless:
-            self._due.pop(self.issued - _ENDLESS_PATIENCE - 1, None)
+        self._due.pop(self.issued - self.patience - 1, None)
         self.pulls += counts
         self.expected[arms] += due
         self.latest_size = int(batch.counts.sum())
@@ -71,9 +70,9 @@ class BatchBook:
                 "no batch is open: call ask(), pass batch= for late reports, or use observe()"
             )
         if index not in self._due:
-            if self.endless and index < self.issued - _ENDLESS_PATIENCE - 1:
+            if index < self.issued - self.patience - 1:
                 raise ValueError(
-                    f"batch {index} is more than {_ENDLESS_PATIENCE} batches old; use observe()"
+                    f"batch {index} is more than {self.patience:,} batches old; use observe()"
                 )
             raise ValueError(f"batch {index} expects only 0 more reports; use observe() for others")
         batch, due = self._due[index]

@@ -28,6 +28,11 @@ class Floors:
             if len(set(rows)) < len(rows):
                 raise ValueError("min_share names one arm twice")
             floors = cls(0.0, dict(zip(rows, (_share(share) for _, share in pairs), strict=True)))
+        elif isinstance(min_share, list | tuple | set) or np.ndim(min_share):
+            raise TypeError(
+                "min_share must be one share for every arm, or a mapping from arms to shares, "
+                f"such as {{0: 0.1}}; got {type(min_share).__name__}"
+            )
         else:
             floors = cls(0.0 if min_share is None else _share(min_share), {})
         floors.require_room(len(names.labels))
@@ -49,8 +54,10 @@ class Floors:
         shares[list(self.named)] = list(self.named.values())
         shares[retired] = 0
         least = np.ceil(shares * size * (1 - _ROUNDING)).astype(np.int64)
-        if least.sum() > size:  # too few pulls to round up: arms take turns
-            return _split(shares, size, turn)
+        if least.sum() > size:  # too few pulls to round up: the floors hold on average
+            spare = np.maximum(counts / size - shares, 0)
+            spare *= max(1 - shares.sum(), 0) / (spare.sum() or 1)
+            return _split(shares + spare, size, turn)
         spare = np.maximum(counts - least, 0)
         return least + _split(spare.astype(float), size - int(least.sum()), turn)
 

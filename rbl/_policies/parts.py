@@ -44,7 +44,7 @@ class Parts:
         if settings.horizon:
             repeats = math.ceil(settings.votes(arms.features.rank)) + allocator.spare_repeats
             ends = batch_sizes(settings.horizon, settings.batches, arms.features.rank, repeats)
-        book = BatchBook.blank(evidence.clients, not settings.horizon, len(arms))
+        book = BatchBook.blank(evidence.clients, len(ends), len(arms))
         schedule, alerts = Schedule(ends.cumsum()), Alerts(set())
         return cls(settings, allocator, arms, floors, schedule, book, evidence, alerts, rng)
 
@@ -56,7 +56,7 @@ class Parts:
         # The plan is read, not derived, so that a later release continues the same run.
         schedule = Schedule(saved.array("ends", np.int64, (None,), 1))
         evidence = settings.evidence(arms.features, allocator.linear, _seed_of(rng))
-        book = BatchBook.blank(evidence.clients, not settings.horizon, len(arms))
+        book = BatchBook.blank(evidence.clients, len(schedule.ends), len(arms))
         book.restore(saved, arms.names)
         evidence.restore(saved, book.reports)
         allocator.restore(saved, len(arms))
