@@ -12,7 +12,7 @@ KERNEL_TESTS = $(addprefix $(CURDIR)/tests/,core estimators evidence policies)
 .PHONY: demo test lint bench report regret asan clean
 
 demo: $(VENV)/built
-	$(BIN)/rbl simulate
+	$(BIN)/rbl simulate --rewards binary --sources 200 --seeds 5
 
 test: $(VENV)/with-test
 	$(BIN)/pytest

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from rbl import checks
+from rbl import Policy, checks
 from rbl.simulation._attacks import Attack
 from rbl.simulation._clients import Clients, Part
 from rbl.simulation._crowd import Crowd
@@ -205,6 +205,8 @@ def _check_players(policy: Any, environment: Any, attack: Any) -> None:
         raise TypeError(f"environment must be an Environment, got {type(environment).__name__}")
     if attack is not None and not isinstance(attack, Attack):
         raise TypeError(f"attack must be an Attack, such as Attack('huge'), got {attack!r:.60}")
+    if isinstance(policy, Policy) and policy.horizon is None:
+        raise ValueError("policy has horizon=None, so its run would never end; give it a horizon")
     if policy.done:
         raise ValueError("policy is already done; make a new one for each run")
 

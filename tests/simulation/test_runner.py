@@ -175,3 +175,9 @@ def test_uniform_play_refuses_a_bad_tell_and_is_unchanged(arms, reports, message
 def test_bad_input_is_refused(act, message):
     with pytest.raises((TypeError, ValueError), match=message):
         act()
+
+
+def test_a_policy_without_end_is_refused():
+    environment = LinearEnvironment(np.eye(2), [1.0, 0.5])
+    with pytest.raises(ValueError, match="horizon=None"):
+        run(rbl.RobustThompson(environment.arms, None, noise_scale=1), environment)
