@@ -49,11 +49,11 @@ class PerReward:
         if robust and not self.shifted:
             values = noise.censored(values)
         unit = noise.single_deviation
-        n, means, squares, fourths = kernels(self.backend).moments(
+        n, means, *sums = kernels(self.backend).moments(
             values, kept, sample.starts, unit
         )
         declared = noise.noise_scale is not None or noise.privacy is not None
-        own, pooled = variances(n, squares, fourths, self._widest, declared)
+        own, pooled = variances(n, *sums, widest=self._widest, declared=declared)
         errors = np.full(len(n), np.inf)
         np.divide(own if robust else np.minimum(own, 1), n, out=errors, where=n > 0)
         spread = min(unit * math.sqrt(pooled), noise.reward_deviation)

@@ -62,6 +62,16 @@ def honest_tail(fit: Fit, active: Integers, final: bool) -> Tail | None:
     return Tail(arm, *estimates, would_lead and arm == rival, deviation)
 
 
+def tail_margins(fit: Fit) -> Floats:
+    """Return how far each arm's estimate would rise, were a plausible tail believed."""
+    estimator = fit.model.estimator
+    if estimator.robust and not (fit.keeps_all or estimator.clients.noise.privacy):
+        restored, suspects, _ = _plausible(fit, final=True)
+        if suspects.any():
+            return np.maximum(fit.model.refit(fit, restored).estimate - fit.estimate, 0) * suspects
+    return np.zeros(fit.sample.n_arms)
+
+
 def _plausible(fit: Fit, final: bool) -> tuple[Floats, Flags, Floats]:
     """Return the weights with plausible tails, their arms, and all arms' relative variances."""
     sample, clients = fit.sample, fit.model.estimator.clients

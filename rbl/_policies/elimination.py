@@ -13,7 +13,7 @@ from rbl._estimators.privacy import Laplace, RandomizedResponse
 from rbl._evidence.evidence import Evidence
 from rbl._policies.allocator import Allocator, Course, Turn
 from rbl._policies.batch import Batch
-from rbl._policies.exploration import confirm, explore
+from rbl._policies.exploration import explore
 from rbl._policies.parts import Parts
 from rbl._policies.policy import Policy
 from rbl._policies.rules import RULES, Trial
@@ -44,20 +44,12 @@ class Elimination(Allocator):
         return np.flatnonzero(offered)
 
     def allocate(self, evidence: Evidence, active: Integers, turn: Turn) -> Integers:
-        fit = evidence.fit()
-        leader = fit.leader(active)
-        arms = np.array([leader]) if turn.last and leader is not None else active
-        # Arms that survive only on doubt need a few more reports, not a full share.
-        doubtful = self.rule.doubtful(evidence, arms, turn.index)
-        counts = confirm(evidence, active if doubtful.any() else active[:0], turn.size // 2, turn)
-        size = turn.size - int(counts.sum())
-        counts += explore(evidence, arms[~doubtful], size, turn, self.rule.nu)
-        if evidence.fading < 1 and leader is not None and evidence.clients.single_rewards:
-            # An arm that is back only because its reports have faded needs as many again.
-            enough = np.ceil(np.maximum(fit.readings.kept, evidence.model.votes + 1))
-            counts = np.where(fit.readings.kept > 0, np.minimum(counts, enough), counts).astype(int)
-            counts[leader] += turn.size - counts.sum()
-        return counts
+        best = evidence.fit().leader(active) if turn.last else None
+        if best is not None:
+            return explore(evidence, np.array([best]), turn.size, turn)
+        counts = self.rule.confirming(evidence, active, turn)
+        size, interest = turn.size - int(counts.sum()), self.rule.interest(evidence, active)
+        return counts + explore(evidence, active, size, turn, self.rule.nu, interest)
 
     def learn(self, evidence: Evidence, course: Course, batch: Batch | None) -> None:
         if self.rule.revises(evidence):

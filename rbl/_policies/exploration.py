@@ -1,6 +1,7 @@
 """Spread pulls over a set of arms so as to learn about all of them."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +18,20 @@ _CONFIRMING = 2  # pulls of a fragile arm
 _WELCOME = 100  # the most pulls of an arm that nothing is known of, in its first batch
 
 
+class Interest(NamedTuple):
+    """Each arm keeps only this share of its pulls, and the leader gets the rest."""
+
+    shares: Floats
+    leader: int
+
+
 def explore(
-    evidence: Evidence, arms: Integers, size: int, turn: Turn, nu: float | None = None
+    evidence: Evidence,
+    arms: Integers,
+    size: int,
+    turn: Turn,
+    nu: float | None = None,
+    interest: Interest | None = None,
 ) -> Integers:
     """Return `size` pulls of `arms`, as one count per arm of the policy.
 
@@ -35,13 +48,15 @@ def explore(
         spare = max(size - needed, 0) * len(shared) // (2 * len(arms))
         shares = evidence.clients.most_shares(spare, model.features.rank)
         hedge = _evenly(turn.pulls, shared, spare, shares)
-    rest = size - int(hedge.sum())
-    if evidence.clients.single_rewards:
-        return hedge + _spread(model.features, arms, rest, 1, model.backend)
-    # One report per arm: only different arms can outvote a false one within a batch.
+    # With one report per arm, only different arms can outvote a false one within a batch.
     layers = max(math.ceil(model.votes), 1) if unsure else 1 + bool(model.votes)
-    counts = hedge + _spread(model.features, arms, rest, layers, model.backend)
-    if size:
+    if evidence.clients.single_rewards:
+        layers = 1
+    counts = hedge + _spread(model.features, arms, size - int(hedge.sum()), layers, model.backend)
+    if interest:
+        counts = np.rint(counts * interest.shares).astype(np.int64)
+        counts[interest.leader] += size - counts.sum()
+    if size and not evidence.clients.single_rewards:
         pulled = counts.nonzero()[0]
         least = DEFAULT_NU / len(pulled) if nu is None else nu
         counts[pulled] = apportion(np.maximum(counts[pulled] / size, least), size)

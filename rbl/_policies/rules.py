@@ -8,13 +8,16 @@ import numpy as np
 from rbl._base.arrays import Flags, Floats, Integers
 from rbl._evidence.certified import Certificate, certify
 from rbl._evidence.evidence import Evidence
-from rbl._policies.allocator import Course
+from rbl._evidence.fit import Fit
+from rbl._evidence.tails import tail_margins
+from rbl._policies.allocator import Course, Turn
 from rbl._policies.batch import Batch
+from rbl._policies.exploration import Interest, confirm
 from rbl._policies.settings import Settings
 
 Verdict = tuple[int, Flags] | None  # the leader, and which of the arms tested it beats
 
-_USUAL_BATCHES = 12
+_CONTENDER = 0.2  # the chance of beating the leader below which an arm's share shrinks
 
 
 @dataclass(frozen=True)
@@ -41,9 +44,13 @@ class Rule(ABC):
         """Whether the arms dropped earlier must be tested again."""
         return evidence.fading < 1
 
-    def doubtful(self, evidence: Evidence, arms: Integers, closed: int) -> Flags:
-        """Flag the arms that would be dropped, were a few reports not possibly all false."""
-        return np.zeros(len(arms), dtype=bool)
+    def confirming(self, evidence: Evidence, active: Integers, turn: Turn) -> Integers:
+        """Return the pulls that a batch spends on checking reports that could all be false."""
+        return np.zeros(evidence.n_arms, dtype=np.int64)
+
+    def interest(self, evidence: Evidence, active: Integers) -> Interest | None:
+        """Return how much of its share each arm keeps. None is all of it."""
+        return None
 
     def intervals(self, evidence: Evidence, course: Course) -> tuple[Floats, Floats, str]:
         return evidence.intervals()
@@ -67,30 +74,36 @@ class Adaptive(Rule):
         leader = fit.leader(trial.active[~fit.fragile[trial.active]])
         if leader is None:
             return None
-        doubt = fit.doubt[arms] + fit.doubt[leader]
-        return leader, self._trailing(trial.evidence, leader, arms, doubt, trial.course.batches)
+        margins = fit.doubt[arms] + fit.doubt[leader] + tail_margins(fit)[arms]
+        tests = max(fit.model.features.rank * trial.course.batches, 2)
+        return leader, _chances(fit, leader, arms, margins) < self.settings.delta / tests
 
     def revises(self, evidence: Evidence) -> bool:
         return evidence.revisable
 
-    def doubtful(self, evidence: Evidence, arms: Integers, closed: int) -> Flags:
+    def confirming(self, evidence: Evidence, active: Integers, turn: Turn) -> Integers:
         fit = evidence.fit()
-        if not fit.fragile.any() or (leader := fit.leader(arms)) is None:
-            return super().doubtful(evidence, arms, closed)
-        batches = max(self.settings.batches or _USUAL_BATCHES, closed)
-        return self._trailing(evidence, leader, arms, np.zeros(len(arms)), batches)
+        return confirm(evidence, active[fit.known[active]], turn.size // 2, turn)
+
+    def interest(self, evidence: Evidence, active: Integers) -> Interest | None:
+        fit = evidence.fit()
+        leader = fit.leader(active[~fit.fragile[active]])
+        if leader is None:
+            return None
+        shares = np.ones(evidence.n_arms)
+        chances = _chances(fit, leader, active, np.zeros(len(active)))
+        shares[active] = np.sqrt(np.minimum(chances / _CONTENDER, 1))
+        return Interest(shares, leader)
 
     def uncovered(self, course: Course) -> str:
         return ""
 
-    def _trailing(
-        self, evidence: Evidence, leader: int, arms: Integers, doubt: Floats, batches: int
-    ) -> Flags:
-        fit, tests = evidence.fit(), max(evidence.model.features.rank, 1) * batches
-        trailing = fit.known[arms] & (arms != leader)
-        chance = fit.posterior.chance_to_beat(leader, arms[trailing], doubt[trailing])
-        trailing[trailing] = chance < self.settings.delta / max(tests, 2)
-        return trailing
+
+def _chances(fit: Fit, leader: int, arms: Integers, margins: Floats) -> Floats:
+    """Return each arm's chance of beating the leader. It is 1 for the leader and unknown arms."""
+    chances, rivals = np.ones(len(arms)), fit.known[arms] & (arms != leader)
+    chances[rivals] = fit.posterior.chance_to_beat(leader, arms[rivals], margins[rivals])
+    return chances
 
 
 class Certified(Rule):

@@ -145,11 +145,11 @@ def trim(
 def moments(
     const double[::1] values, const double[:] weights, const int64_t[::1] starts, double deviation
 ):
-    """Return rows of each group's weight, mean, sum of z^2 and sum of z^4 about that mean."""
-    result = np.zeros((4, len(starts) - 1))
+    """Return rows of each group's weight and mean, and its sums of |z|, z^2 and z^4 about that."""
+    result = np.zeros((5, len(starts) - 1))
     cdef double[:, ::1] out = result
     cdef Py_ssize_t g, i, first
-    cdef double total, offset, mean, scale = 1 / deviation
+    cdef double total, offset, mean, z, sizes, scale = 1 / deviation
     cdef Sums sums
     with nogil:
         for g in range(len(starts) - 1):
@@ -162,8 +162,10 @@ def moments(
             for i in range(first, starts[g + 1]):
                 total += weights[i]
                 offset += weights[i] * (values[i] - values[first])
-            mean, sums = values[first] + offset / total, Sums(0, 0, 0, 0, 0)
+            mean, sizes, sums = values[first] + offset / total, 0, Sums(0, 0, 0, 0, 0)
             for i in range(first, starts[g + 1]):
-                sums = plus(sums, distance(values[i], mean, scale), weights[i])
-            out[0, g], out[1, g], out[2, g], out[3, g] = total, mean, sums.second, sums.fourth
+                z = distance(values[i], mean, scale)
+                sizes, sums = sizes + weights[i] * abs(z), plus(sums, z, weights[i])
+            out[0, g], out[1, g], out[2, g] = total, mean, sizes
+            out[3, g], out[4, g] = sums.second, sums.fourth
     return result

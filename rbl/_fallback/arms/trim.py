@@ -28,14 +28,14 @@ def trim(
 
 
 def moments(values: Floats, weights: Floats, starts: Integers, deviation: float) -> Floats:
-    result = np.zeros((4, len(starts) - 1))
+    result = np.zeros((5, len(starts) - 1))
     for group, (start, end) in enumerate(pairwise(starts)):
         counted = start + np.flatnonzero(weights[start:end])
         if len(counted):
             own, weight = values[counted], weights[counted]
             mean = own[0] + np.average(own - own[0], weights=weight)
             z = _distances(own, mean, deviation)
-            result[:, group] = weight.sum(), mean, weight @ z**2, weight @ z**4
+            result[:, group] = weight.sum(), mean, weight @ np.abs(z), weight @ z**2, weight @ z**4
     return result
 
 
