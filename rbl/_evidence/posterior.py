@@ -1,8 +1,8 @@
 """What the readings say of every arm's mean, when the features are only a hint.
 
 An arm's mean is `row @ theta + level + deviation`, and the deviations are normal with standard
-deviation tau. Half the prior is on an exactly linear model, with neither level nor deviations, and
-half on a geometric grid of taus. So the posterior is a mixture of normals, one for each tau, each
+deviation tau. Part of the prior is on an exactly linear model, with neither level nor deviations, and
+the rest on a geometric grid of taus. So the posterior is a mixture of normals, one for each tau, each
 with a covariance that is diagonal plus the rank of the features. Tau is never estimated: a design
 with no more arms than dimensions shows no lack of fit, whatever the truth.
 """
@@ -22,12 +22,15 @@ from rbl._evidence.sample import Readings
 from rbl._evidence.span import whiten, within_span
 
 _GRID = np.array([0, *3.0 ** -np.arange(5)])  # as shares of the largest tau
-_LOG_PRIOR = np.log([0.5, *[0.1] * 5])
+_LOG_PRIOR = np.log([1, 0.04, 0.22, 0.4, 0.2, 0.14])  # at even odds against the linear model
+# No model is exact, and the more reports there are, the more deviations they can tell from none.
+_EVEN_ODDS_REPORTS, _LEAST_ODDS, _MOST_ODDS = 200, 0.25, 3.0
 _NEGLIGIBLE = 1e-6  # the chance of a tau
-_MISFIT = 0.03  # the chance of the linear model, below which it is called contradicted
+_MISFIT = 0.02  # the chance of the linear model, below which it is called contradicted
 _HOPELESS = 5.0  # standard errors behind: one draw in three million
 _RESOLUTION = 1e-13  # the least error of a mean, as a share of the largest
 _BISECTIONS = 60
+_CAUTION = 0.5
 
 
 @dataclass(frozen=True)
@@ -85,6 +88,8 @@ class Posterior:
             (size + largest_tau) / unit,
         )  # fmt: skip
         evidence += _LOG_PRIOR[: len(taus)]
+        odds = np.sum((readings.spread / errors[seen]).clip(max=1e3) ** 2) / _EVEN_ODDS_REPORTS
+        evidence[0] -= math.log(min(max(odds, _LEAST_ODDS), _MOST_ODDS))
         chances = np.exp(evidence - evidence.max())
         chances /= chances.sum()
         misfit, likely = bool(chances[0] < _MISFIT), chances > _NEGLIGIBLE
@@ -157,9 +162,11 @@ class Posterior:
         each = means + ndtri(share) * errors
         low, high = each.min(axis=0), each.max(axis=0)
         reach = 40 * errors + 1e-300
+        # The arms that would show a misfit are pulled least, so no tau is ruled out lightly.
+        chances = self.chances**_CAUTION / np.sum(self.chances**_CAUTION)
         for _ in range(_BISECTIONS if len(self.chances) > 1 else 0):
             middle = (low + high) / 2
             z = np.clip(middle - means, -reach, reach) / reach * 40
-            below = self.chances @ ndtr(z) < share
+            below = chances @ ndtr(z) < share
             low, high = np.where(below, middle, low), np.where(below, high, middle)
         return low

@@ -8,6 +8,8 @@ little of the variance. So each arm is credited with reports that it has not had
   3 variances, and for clicks one click;
 - one as large as can be, which fades with the number of events that the arm has seen.
 
+A declared variance also counts as a few events, in a geometric mean.
+
 All figures are in units of the declared variance.
 """
 
@@ -18,6 +20,7 @@ from rbl._base.arrays import Floats
 _TYPICAL_REPORTS = 5  # of the declared variance, or else the pooled one
 _LARGE_REPORTS = 2  # of the size that carries all arms' variance
 _MOST_BORROWED = 1.0  # pooled variances that those can add
+_DECLARED_EVENTS = 3
 _TINY = 1e-300
 
 
@@ -39,4 +42,6 @@ def variances(
     events = sizes / floor * sizes / 4  # the number of clicks, if rewards are rare clicks
     unseen = np.minimum(n, widest) * np.exp(-events)
     estimate = (squares + unseen + _TYPICAL_REPORTS * (1.0 if declared else pooled)) / n + large
+    if declared:
+        estimate **= (events + _TINY) / (events + _DECLARED_EVENTS)
     return np.minimum(estimate, np.maximum(squares / (freedom + _TINY), 1)), pooled or 1.0
