@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 from rbl._base.arrays import Floats, Integers
 
+# A group's key is its arm, then so many bits of a code for the pulls behind each of its reports.
+CODE_BITS = 16
+
 # keys, starts, shifts and table: group g has the rows `table[starts[g]:starts[g + 1]]`.
 CellArrays = tuple[Integers, Integers, Integers, Floats]
 

@@ -9,6 +9,7 @@ from functools import cache
 from rbl._base import cgroups
 
 _MOST_THREADS = 1024
+_WORTH_SHARING = 1e6  # flops: well below where a kernel starts a thread
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
@@ -42,6 +43,11 @@ def thread_count() -> int:
     if getter := _blas_thread_getter():
         limits.append(getter())
     return max(1, min(limits))
+
+
+def threads_for(flops: float) -> int:
+    """Return `thread_count()`, or 1 at once for work too small to share."""
+    return thread_count() if flops > _WORTH_SHARING else 1
 
 
 def require_memory(what: str, n_bytes: float) -> None:

@@ -3,21 +3,18 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from typing import Self
 
 import numpy as np
 
 from rbl._backend.arms import kernels
+from rbl._base import resources
 from rbl._base.archive import Archive, Members
 from rbl._base.arrays import Floats, Integers
-from rbl._base.cell_layout import CellArrays, Grid
+from rbl._base.cell_layout import CODE_BITS, CellArrays, Grid
 from rbl._evidence.noise import LARGEST_REPORT, Noise
 
-# A group's key is its arm, then a code for the pulls behind each of its reports. Impossible reports
-# are only counted, in groups after all the others.
-CODE_BITS = 16
-REJECTED = 1 << 62
+REJECTED = 1 << 62  # in a key: impossible reports are only counted, in groups after all the others
 LOW, HIGH, WEIGHT, HEAD, TAIL = range(5)
 
 _PULL_BITS = 8  # pulls are rounded down to this many, which overstates the noise by under 1%
@@ -25,6 +22,7 @@ _LAST_CODE = 48 << _PULL_BITS - 1  # of 2^54 pulls
 _MOST_CELLS = 1024
 _WINDOW_DEVIATIONS = 8
 _WINDOW_STEPS = 128  # so cells near the median are at most an eighth of a deviation wide
+_FLOPS_PER_REWARD = 100
 _FORGOTTEN = 1e-6  # the weight below which a cell goes
 
 
@@ -77,12 +75,8 @@ class Cells:
     @classmethod
     def of_rewards(cls, arms: Integers, values: Floats, grid: Grid, backend: str) -> Self:
         """The same for single possible rewards, without a sort across arms."""
-        family = kernels(backend)
-        present, starts, values = family.gather(arms, values)
-        for start, end in pairwise(starts.tolist()):
-            if end - start > 1:
-                values[start:end].sort()
-        return cls(*family.tally(present << CODE_BITS | 1, starts, values, None, grid))
+        threads = resources.threads_for(_FLOPS_PER_REWARD * len(arms))
+        return cls(*kernels(backend).summarise(arms, values, int(arms.max()) + 1, grid, threads))
 
     @cached_property
     def values(self) -> Floats:
@@ -101,7 +95,7 @@ class Cells:
     def merged(self, other: Self, grid: Grid, backend: str) -> Self:
         if not (len(self.keys) and len(other.keys)):
             return self if len(self.keys) else other
-        return type(self)(*kernels(backend).merge(self._arrays(), other._arrays(), grid))
+        return type(self)(*kernels(backend).merge(self.arrays(), other.arrays(), grid))
 
     def scaled(self, factor: float | Floats) -> Self:
         """Return the cells with their weights multiplied, by one factor or by one per cell."""
@@ -142,5 +136,5 @@ class Cells:
             raise ValueError(f"{name}_cells contradict one another")
         return cells
 
-    def _arrays(self) -> CellArrays:
+    def arrays(self) -> CellArrays:
         return self.keys, self.starts, self.shifts, self.table

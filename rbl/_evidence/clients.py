@@ -11,7 +11,6 @@ from rbl._base.arrays import Floats, Integers
 from rbl._evidence import certified, filters, paper
 from rbl._evidence.noise import Noise
 from rbl._evidence.sample import Readings, Sample
-from rbl._evidence.variance import variances
 
 DEFAULT_NU = 0.5  # as a part of an equal share
 _FEWEST_SHARES = 8
@@ -30,9 +29,9 @@ class PerReward:
     single_rewards = True
     certified_interval = staticmethod(certified.from_rewards)
 
-    def deviations(self, sample: Sample) -> Floats | float:
-        """Bound the standard deviation of each cell's reports."""
-        return self.noise.single_deviation
+    def deviations(self, sample: Sample) -> Floats:
+        """Bound the standard deviation of each cell's reports. One entry stands for all."""
+        return np.array([self.noise.single_deviation])
 
     def filter(self, sample: Sample, contamination: float) -> Floats:
         """Return the weight to keep of each cell, judging each arm by its own reports."""
@@ -49,15 +48,11 @@ class PerReward:
         if robust and not self.shifted:
             values = noise.censored(values)
         unit = noise.single_deviation
-        n, means, *sums = kernels(self.backend).moments(
-            values, kept, sample.starts, unit
-        )
         declared = noise.noise_scale is not None or noise.privacy is not None
-        own, pooled = variances(n, *sums, widest=self._widest, declared=declared)
-        errors = np.full(len(n), np.inf)
-        np.divide(own if robust else np.minimum(own, 1), n, out=errors, where=n > 0)
-        spread = min(unit * math.sqrt(pooled), noise.reward_deviation)
-        return Readings(n, means, unit * np.sqrt(errors), spread)
+        n, means, errors, pooled = kernels(self.backend).read(
+            values, kept, sample.starts, unit, self._widest, declared, math.inf if robust else 1
+        )
+        return Readings(n, means, errors, min(unit * math.sqrt(pooled), noise.reward_deviation))
 
     def most_shares(self, size: int, rank: int) -> int:
         """Return into how many parts it pays to split `size` pulls."""

@@ -82,7 +82,7 @@ class Evidence:
     def fit(self) -> Fit:
         if self._fit is None:
             cells, drift = self._pool()
-            sample, self._judgement = Sample.of(cells, self.n_arms), None
+            sample, self._judgement = self._sample(cells), None
             if self.sources:
                 ledger, bins = self.sources.pooled(self.fading, self._line_up), self.sources.bins
                 self._judgement = fit_with_sources(self.model, sample, drift.level, ledger, bins)
@@ -98,7 +98,7 @@ class Evidence:
         return self._judgement
 
     def fit_of_open_batch(self) -> Fit:
-        return self.model.fit(Sample.of(self._store.recent().get(0, Cells.empty()), self.n_arms))
+        return self.model.fit(self._sample(self._store.recent().get(0, Cells.empty())))
 
     def intervals(self) -> tuple[Floats, Floats, str]:
         delta = self.clients.noise.delta
@@ -155,6 +155,9 @@ class Evidence:
             self._pooled = pooled, drift
         return self._pooled
 
+    def _sample(self, cells: Cells) -> Sample:
+        return Sample.of(cells, self.n_arms, self.model.backend)
+
     def _read(self, cells: Cells) -> Readings:
-        sample, estimator = Sample.of(cells, self.n_arms), self.model.estimator
+        sample, estimator = self._sample(cells), self.model.estimator
         return estimator.read(sample, estimator.keep(sample))

@@ -47,4 +47,4 @@ class Features:
     @cached_property
     def with_level(self) -> Floats:
         """`shared`, and a column of ones for a level that the features may lack."""
-        return np.column_stack([self.shared, ~self.alone])
+        return np.ascontiguousarray(np.column_stack([self.shared, ~self.alone]))

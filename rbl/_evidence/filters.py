@@ -31,15 +31,8 @@ def trim(sample: Sample, weights: Floats, deviation: float, backend: str) -> Flo
     some arms over others, so once such lies are evident every arm is held to the declared variance.
     """
     family, values, starts = kernels(backend), sample.values, sample.starts
-    kept = family.trim(values, weights, starts, deviation, _TRIGGER, _STOP)
-    removed = weights - kept
-    if removed.sum() < _EVIDENT:
-        return kept
-    means = family.moments(values, kept, starts, deviation)[1]
-    near = sample.sums(removed * (np.abs(values - means[sample.arms]) < _NEAR * deviation))
-    if near.max() < _EVIDENT:
-        return kept
-    return family.trim(values, kept, starts, deviation, 0, 0)
+    kept, near = family.trim(values, weights, starts, deviation, _TRIGGER, _STOP, _NEAR)
+    return kept if near < _EVIDENT else family.trim(values, kept, starts, deviation, 0, 0, 0)[0]
 
 
 def keep_two_values(sample: Sample, bounds: tuple[float, float], contamination: float) -> Floats:

@@ -1,6 +1,5 @@
 """Estimate every arm's mean reward, and say how far false reports could have moved it."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,6 +13,8 @@ from rbl._evidence.features import Features
 from rbl._evidence.posterior import Posterior, Span
 from rbl._evidence.sample import Readings, Sample
 from rbl._evidence.span import absolute_sums
+
+_JUST_ABOVE_ONE = 1 + 1e-9
 
 
 @dataclass(frozen=True)
@@ -77,12 +78,10 @@ class Fit:
     @cached_property
     def posterior(self) -> Posterior:
         """The posterior of the means less `level`."""
-        model, seen, largest_tau = self.model, self.span.seen, 0.0
-        if len(seen) and not model.linear:
-            trusted = self.readings.means[seen[~self.thin[seen]]]
-            largest_tau = max(self.readings.spread, float(np.ptp(trusted)) if len(trusted) else 0)
-        alone = model.features.alone
-        return Posterior.of(self.span, alone, self.readings, largest_tau, model.backend)
+        model = self.model
+        return Posterior.of(
+            self.span, model.features.alone, self.thin, self.readings, model.linear, model.backend
+        )
 
     @cached_property
     def estimate(self) -> Floats:
@@ -103,8 +102,9 @@ class Fit:
             return np.zeros(len(self.known))
         shares = self.fragile.astype(float)
         if (weak := self._outvoted).any():
-            influence = self._white[weak].T * self.readings.kept[weak]
-            shares = np.maximum(shares, absolute_sums(self._white, influence))
+            white = self.span.rows @ self._leverages[1]
+            influence = white[weak].T * self.readings.kept[weak]
+            shares = np.maximum(shares, absolute_sums(white, influence))
         return shares * np.ptp(self.estimate[self.known])
 
     @cached_property
@@ -140,20 +140,15 @@ class Fit:
         return np.maximum(low + inwards, least), np.minimum(high + inwards, most)
 
     @cached_property
-    def _white(self) -> Floats:
-        """The arms' rows, whitened by the kept reports with one vote each."""
+    def _leverages(self) -> tuple[Floats, Floats]:
         span = self.span
-        errors = 1 / np.sqrt(self.readings.kept[span.seen])
-        roots = kernels(self.model.backend).regress(span.design, errors, errors, np.zeros(1), 0)[2]
-        return span.rows @ roots[0]
+        return kernels(self.model.backend).leverages(span.rows, span.seen, self.readings.kept)
 
     @cached_property
     def _outvoted(self) -> Flags:
         """Flag the thin arms whose direction has too few more reports kept than removed."""
-        kept = self.readings.kept
-        weak = self.thin & (kept > 0) & ~self.model.features.alone
-        if weak.any():
-            leverage = np.sum(self._white[weak] ** 2, axis=1)  # 1 / leverage reports' worth
-            needed = self.model.votes + (self.sample.totals - kept)[weak]
-            weak[weak] = leverage * needed > 1 + math.ulp(1e3)
-        return weak
+        if not (len(self.span.seen) and self.thin.any()):
+            return np.zeros(len(self.thin), dtype=bool)
+        needed = self.model.votes + (self.sample.totals - self.readings.kept)
+        # A direction has 1 / leverage reports' worth.
+        return self.thin & (self._leverages[0] * needed > _JUST_ABOVE_ONE)

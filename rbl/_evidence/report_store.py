@@ -7,8 +7,8 @@ import numpy as np
 
 from rbl._base.archive import Archive, Members
 from rbl._base.arrays import Flags, Floats, Integers
-from rbl._base.cell_layout import Grid
-from rbl._evidence.cells import CODE_BITS, REJECTED, Cells, code_of
+from rbl._base.cell_layout import CODE_BITS, Grid
+from rbl._evidence.cells import REJECTED, Cells, code_of
 
 _MOST_WAITING = 1 << 16  # reports that are held one by one, so that small calls stay cheap
 _MOST_CALLS = 1 << 10

@@ -6,8 +6,10 @@ from typing import Self
 
 import numpy as np
 
+from rbl._backend.arms import kernels
 from rbl._base.arrays import Floats, Integers
-from rbl._evidence.cells import CODE_BITS, WEIGHT, Cells, pulls_of
+from rbl._base.cell_layout import CODE_BITS
+from rbl._evidence.cells import WEIGHT, Cells, pulls_of
 
 
 @dataclass(frozen=True)
@@ -18,12 +20,11 @@ class Sample:
     starts: Integers
     values: Floats
     weights: Floats
+    totals: Floats  # each arm's weight
 
     @classmethod
-    def of(cls, cells: Cells, n_arms: int) -> Self:
-        firsts = np.arange(0, n_arms + 1 << CODE_BITS, 1 << CODE_BITS)
-        starts = cells.starts[cells.keys.searchsorted(firsts)]
-        return cls(cells, starts, cells.values[: starts[-1]], cells.table[: starts[-1], WEIGHT])
+    def of(cls, cells: Cells, n_arms: int, backend: str) -> Self:
+        return cls(cells, *kernels(backend).unpack(cells.arrays(), n_arms))
 
     @property
     def n_arms(self) -> int:
@@ -38,10 +39,6 @@ class Sample:
     def pulls(self) -> Integers:
         """The rewards behind each of a cell's reports."""
         return pulls_of(self.cells.cell_keys[: len(self.values)] & (1 << CODE_BITS) - 1)
-
-    @cached_property
-    def totals(self) -> Floats:
-        return self.sums(self.weights)
 
     @cached_property
     def rejected(self) -> Floats:

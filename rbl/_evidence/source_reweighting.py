@@ -65,7 +65,7 @@ class Reweighting:
         weights = np.append(weights, old.table[rest, WEIGHT])
         left = weights > _ROUNDING
         cells = Cells.of(keys[left], values[left], weights[left], self._grid, self._backend)
-        return Sample.of(cells, self._sample.n_arms)
+        return Sample.of(cells, self._sample.n_arms, self._backend)
 
     def _cells(self, factors: Floats) -> tuple[Integers, Floats, Floats]:
         """Return the new cells' slots, values and weights."""

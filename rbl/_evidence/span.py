@@ -13,7 +13,7 @@ def whiten(rows: Matrix, backend: str) -> Floats:
     """Return W such that `rows @ W` has orthonormal columns."""
     if rows.size == 0:
         return np.zeros((rows.shape[1], 0))
-    return kernels(backend).whiten(rows, None, resources.thread_count())
+    return kernels(backend).whiten(rows, None, resources.threads_for(rows.size * rows.shape[1]))
 
 
 def orthonormal(arms: Matrix, backend: str) -> Floats:

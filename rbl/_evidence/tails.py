@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rbl._backend.arms import kernels
 from rbl._base.arrays import Flags, Floats, Integers
 from rbl._evidence.fit import Fit
 
@@ -32,13 +33,12 @@ def honest_tail(fit: Fit, active: Integers, final: bool) -> Tail | None:
     sample, model = fit.sample, fit.model
     if not model.estimator.robust or model.estimator.clients.noise.privacy:
         return None
-    removed = sample.totals - fit.readings.kept
-    restored, suspects, ratios = fit.kept, removed > 0, np.zeros(sample.n_arms)
-    if suspects.any():
-        restored, suspects, ratios = _plausible(fit, final)
-    overflowed = _overflows(fit)
-    if not (suspects.any() or overflowed.any()):
+    tails, overflowed = _plausible(fit, final), _overflows(fit)
+    if tails is None and overflowed is None:
         return None
+    none = np.zeros(sample.n_arms)
+    restored, suspects, ratios = tails or (fit.kept, none > 0, none)
+    overflowed = none if overflowed is None else overflowed
     other = model.refit(fit, restored)
     if overflowed.any():
         # They count as the upper bound, which is the least that they can be.
@@ -65,51 +65,52 @@ def honest_tail(fit: Fit, active: Integers, final: bool) -> Tail | None:
 def tail_margins(fit: Fit) -> Floats:
     """Return how far each arm's estimate would rise, were a plausible tail believed."""
     estimator = fit.model.estimator
-    if estimator.robust and not (fit.keeps_all or estimator.clients.noise.privacy):
-        restored, suspects, _ = _plausible(fit, final=True)
-        if suspects.any():
-            return np.maximum(fit.model.refit(fit, restored).estimate - fit.estimate, 0) * suspects
+    filtered = estimator.robust and not estimator.clients.noise.privacy
+    if filtered and (tails := _plausible(fit, final=True)):
+        restored, suspects, _ = tails
+        return np.maximum(fit.model.refit(fit, restored).estimate - fit.estimate, 0) * suspects
     return np.zeros(fit.sample.n_arms)
 
 
-def _plausible(fit: Fit, final: bool) -> tuple[Floats, Flags, Floats]:
+def _plausible(fit: Fit, final: bool) -> tuple[Floats, Flags, Floats] | None:
     """Return the weights with plausible tails, their arms, and all arms' relative variances."""
-    sample, clients = fit.sample, fit.model.estimator.clients
-    noise, deviations = clients.noise, clients.deviations(sample)
-    if noise.noise_scale is None:
-        return fit.kept, np.zeros(sample.n_arms, dtype=bool), np.zeros(sample.n_arms)
-    centres = np.where(fit.readings.kept > 0, fit.readings.means, fit.posterior.estimate)
-    reach = _ABSURD * deviations
-    z = np.clip(sample.values - centres[sample.arms], -reach, reach) / deviations
-    weights = sample.weights if noise.bounds else sample.weights * (np.abs(z) < _ABSURD * 0.999)
-    n = np.maximum(sample.sums(weights), 1)
-    squares = np.maximum(sample.sums(weights * z**2), n)
+    sample, readings, clients = fit.sample, fit.readings, fit.model.estimator.clients
+    noise = clients.noise
+    if noise.noise_scale is None or fit.kept is sample.weights:
+        return None
+    centres = np.where(readings.kept > 0, readings.means, fit.posterior.estimate)
+    found = kernels(fit.model.backend).tail_sums(
+        sample.values, sample.weights, fit.kept, sample.starts, centres,
+        clients.deviations(sample), _ABSURD, bool(noise.bounds),
+    )  # fmt: skip
+    if found is None:
+        return None
+    weights, (n, squares, fourths, removed, pull) = found
+    n, removed, high_tail = np.maximum(n, 1), np.maximum(removed, 0), pull > 0
+    squares = np.maximum(squares, n)
     ratios = squares / n
-    size = np.maximum(sample.sums(weights * z**4) / squares, 1)
-    deviance = 2 * (squares * np.log(ratios) - squares + n) / size
-    never_negative = not np.any(weights[sample.values + fit.level < 0])
-    high_tail = sample.sums((weights - fit.kept) * z) > 0
-    skewed = never_negative & high_tail
+    deviance = 2 * (squares * np.log(ratios) - squares + n) / np.maximum(fourths / squares, 1)
+    skewed = high_tail & (not weights[sample.values < -fit.level].any())
     limit = np.inf if noise.bounds else np.where(skewed, _SKEWED, _UNDERSTATED)
-    removed = np.maximum(sample.sums(weights) - fit.readings.kept, 0)
     suspects = (removed > 0) & (ratios <= limit) & (skewed | (ratios >= _CLEARLY_WIDER))
     suspects &= final | (deviance > _CONTRADICTED)
+    if not suspects.any():
+        return None
     # Honest tails point one way on all arms, and do not come with far wilder ones.
     evident = removed * (deviance > _CONTRADICTED)
     opposed = min(evident[high_tail].sum(), evident[~high_tail].sum()) > 0
     if (opposed and ratios.max() < _CLEARLY_WIDER) or removed[ratios > limit].sum() > (
         removed[suspects].sum() * _WILD_SHARE
     ):
-        suspects[:] = False
+        return None
     return np.where(suspects[sample.arms], weights, fit.kept), suspects, ratios
 
 
-def _overflows(fit: Fit) -> Floats:
+def _overflows(fit: Fit) -> Floats | None:
     """Return each arm's reports just above `bounds`, unless rewards are only ever at the bounds."""
     sample, bounds = fit.sample, fit.model.estimator.clients.noise.bounds
-    overflowed = sample.overflowed
-    if not bounds or overflowed.sum() < _FEWEST_OVERFLOWS:
-        return np.zeros(sample.n_arms)
+    if not bounds or (overflowed := sample.overflowed).sum() < _FEWEST_OVERFLOWS:
+        return None
     between = fit.kept[(sample.values > bounds[0]) & (sample.values < bounds[1])].any()
     # Lies that fall on both sides of the range are no tail.
-    return overflowed * (between and overflowed.sum() > 0.9 * sample.rejected.sum())
+    return overflowed if between and overflowed.sum() > 0.9 * sample.rejected.sum() else None

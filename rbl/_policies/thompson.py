@@ -31,9 +31,11 @@ class Thompson(Allocator):
         counts = confirm(evidence, active[:0] if turn.last else active, turn.size, turn)
         if left := turn.size - int(counts.sum()):
             most = evidence.clients.most_shares(left, evidence.model.features.rank)
-            wins = fit.posterior.wins(known, min(left, _MOST_DRAWS, most), turn.rng)
-            winners = wins.nonzero()[0]
-            counts[known[winners]] += apportion(wins[winners], left)
+            draws = min(left, _MOST_DRAWS, most)
+            wins = fit.posterior.wins(known, draws, turn.rng)
+            if draws < left:
+                known, wins = known[wins > 0], apportion(wins[wins > 0], left)
+            counts[known] += wins
         return counts
 
 

@@ -1,14 +1,35 @@
 """What a policy computes at each batch, in the order of the calls.
 
-cells       tally and merge: sorted reports become a summary of bounded size
-trim        the filter on one arm's cells, and the moments of what it keeps
-mixture     weighted least squares for each size of the arms' deviations from the linear fit
-draws       how often each arm is best among Gaussian draws
+rewards     single rewards, in any order, become cells
+cells       a summary of reports, of bounded size: tally, merge and unpack
+trim        the filter on one arm's cells
+readings    each arm's mean and error from what is kept, and the sums of what is not
+consensus   what the other arms say of an arm of few reports
+posterior   the means of all arms, for each size of their deviations from a linear model
+draws       how often each arm is best under that posterior
+
+`weighted_fit` is the least squares under `consensus` and `posterior`. A batch is often small, so
+`buffers` reaches arrays without the cost of a memoryview.
 """
 
-from rbl._core.arms.cells import gather, merge, tally
+from rbl._core.arms.cells import merge, tally, unpack
+from rbl._core.arms.consensus import consensus, leverages
 from rbl._core.arms.draws import count_wins
-from rbl._core.arms.mixture import regress
-from rbl._core.arms.trim import moments, trim
+from rbl._core.arms.posterior import condition
+from rbl._core.arms.readings import read, tail_sums
+from rbl._core.arms.rewards import summarise
+from rbl._core.arms.trim import trim
 
-__all__ = ["count_wins", "gather", "merge", "moments", "regress", "tally", "trim"]
+__all__ = [
+    "condition",
+    "consensus",
+    "count_wins",
+    "leverages",
+    "merge",
+    "read",
+    "summarise",
+    "tail_sums",
+    "tally",
+    "trim",
+    "unpack",
+]

@@ -13,33 +13,12 @@ what lies within would not have started it.
 from libc.math cimport INFINITY, ceil, floor, log
 from libc.stdint cimport int64_t
 
-import numpy as np
+from rbl._core.arms.buffers cimport doubles, integers, new_doubles
+from rbl._core.arms.powers cimport Sums, both, distance, plus
 
-cdef double FARTHEST = 1e60  # a distance whose fourth power still fits a float
 cdef double RESOLUTION = 1e-14  # distances below this share of the median are rounding error
 cdef double GAP = 2  # a ratio of neighbouring distances
 cdef double CLEARLY_FARTHER = 1.5  # closer than this, the ends are told apart by the skew
-
-cdef struct Sums:  # of weight times the powers of z
-    double n, first, second, third, fourth
-
-
-cdef inline double distance(double value, double centre, double scale) noexcept nogil:
-    return min(max((value - centre) * scale, -FARTHEST), FARTHEST)
-
-
-cdef inline Sums plus(Sums sums, double z, double weight) noexcept nogil:
-    cdef double square = weight * z * z
-    return Sums(
-        sums.n + weight, sums.first + weight * z, sums.second + square, sums.third + square * z,
-        sums.fourth + square * z * z,
-    )
-
-
-cdef inline Sums both(Sums a, Sums b) noexcept nogil:
-    return Sums(
-        a.n + b.n, a.first + b.first, a.second + b.second, a.third + b.third, a.fourth + b.fourth
-    )
 
 
 cdef inline bint exceeds(Sums sums, double level) noexcept nogil:
@@ -66,13 +45,14 @@ cdef double enough(Sums rest, double z, double weight, double most, double stop)
     return many
 
 
-cdef void trim_group(
+cdef bint trim_group(
     const double* values, double* kept, Py_ssize_t n, double deviation, double trigger,
     double stop, Sums* inner,
 ) noexcept nogil:
+    """Lower `kept`, and return whether the variance was too high."""
     cdef Py_ssize_t i, middle = 0, low = 0, high = n - 1, end
     cdef double total = 0, seen = kept[0], last = INFINITY, below, above, z, amount
-    cdef Sums sums = Sums(0, 0, 0, 0, 0), rest
+    cdef Sums sums, rest
     for i in range(n):
         total += kept[i]
     while 2 * seen < total and middle < high:
@@ -80,20 +60,17 @@ cdef void trim_group(
         seen += kept[middle]
     cdef double centre = values[middle]
     cdef double scale = 1 / max(deviation, RESOLUTION * abs(centre))
-    for i in range(n):
-        sums = plus(sums, distance(values[i], centre, scale), kept[i])
-    if not exceeds(sums, trigger):
-        return
 
     # inner[i] sums the cells strictly between i and the median, so no huge term is ever subtracted.
-    inner[middle] = rest = Sums(0, 0, 0, 0, 0)
+    rest = sums = inner[middle] = Sums(0, 0, 0, 0, 0)
     for i in range(middle - 1, -1, -1):
         inner[i] = rest
         rest = plus(rest, distance(values[i], centre, scale), kept[i])
-    rest = inner[middle]
     for i in range(middle + 1, n):
-        inner[i] = rest
-        rest = plus(rest, distance(values[i], centre, scale), kept[i])
+        inner[i] = sums
+        sums = plus(sums, distance(values[i], centre, scale), kept[i])
+    if not exceeds(plus(both(rest, sums), 0, kept[middle]), trigger):
+        return False
 
     while low < high:
         below, above = distance(values[low], centre, scale), distance(values[high], centre, scale)
@@ -102,14 +79,14 @@ cdef void trim_group(
         sums = plus(sums, above, kept[high] * (high > middle))
         z = max(-below, above)
         if 2 * sums.n <= total or not exceeds(sums, trigger if GAP * z < last else stop):
-            return
+            break
         last = z
         if z > CLEARLY_FARTHER * min(-below, above):
             end = low if -below > above else high
         else:
             end = low if sums.third < 0 else high
         if end == middle:
-            return
+            break
         if end == low:
             z, rest = below, plus(rest, above, kept[high] * (high > middle))
         else:
@@ -117,55 +94,56 @@ cdef void trim_group(
         amount = enough(rest, z, kept[end], ceil(sums.n - total / 2), stop)
         kept[end] -= amount
         if kept[end] > 0:
-            return
+            break
         low, high = low + (end == low), high - (end == high)
+    return True
 
 
-def trim(
-    const double[::1] values, weights, const int64_t[::1] starts, double deviation, double trigger,
-    double stop,
-):
-    """Return the weight kept of each cell. A group's values ascend, and it keeps at least half."""
-    result = np.array(weights)
-    cdef double[::1] kept = result
-    cdef Py_ssize_t g, longest = 1
-    for g in range(len(starts) - 1):
-        longest = max(longest, starts[g + 1] - starts[g])
-    cdef double[::1] work = np.empty(5 * longest)
+cdef double removed_nearby(
+    const double* values, const double* weights, const double* kept, Py_ssize_t n, double reach
+) noexcept nogil:
+    """Return the weight removed within `reach` of the mean of what is kept."""
+    cdef Py_ssize_t i, low = 0, high = n - 1
+    cdef double total = 0, offset = 0, removed = 0
+    while kept[low] == 0:
+        low += 1
+    while kept[high] == 0:
+        high -= 1
+    if not (
+        (kept[low] < weights[low] or kept[high] < weights[high])
+        or (low > 0 and values[low] - values[low - 1] < reach)
+        or (high < n - 1 and values[high + 1] - values[high] < reach)
+    ):
+        return 0
+    for i in range(low, high + 1):
+        total, offset = total + kept[i], offset + kept[i] * (values[i] - values[low])
+    for i in range(n):
+        if abs(values[i] - (values[low] + offset / total)) < reach:
+            removed += weights[i] - kept[i]
+    return removed
+
+
+def trim(values, weights, starts, double deviation, double trigger, double stop, double near):
+    """Return the weight kept of each cell. A group's values ascend, and it keeps at least half.
+
+    Also returns the most that one group lost within `near` deviations of its mean.
+    """
+    result = weights.copy()
+    cdef double* kept = doubles(result)
+    cdef const double* given = doubles(weights)
+    cdef const double* own = doubles(values)
+    cdef const int64_t* ends = integers(starts)
+    cdef Py_ssize_t g, at, n, groups = len(starts) - 1, longest = 1
+    cdef double most = 0
+    for g in range(groups):
+        longest = max(longest, ends[g + 1] - ends[g])
+    work = new_doubles(5 * longest)
+    cdef Sums* inner = <Sums*> doubles(work)
     with nogil:
-        for g in range(len(starts) - 1):
-            if starts[g + 1] - starts[g] > 1:
-                trim_group(
-                    &values[starts[g]], &kept[starts[g]], starts[g + 1] - starts[g], deviation,
-                    trigger, stop, <Sums*>&work[0],
+        for g in range(groups):
+            at, n = ends[g], ends[g + 1] - ends[g]
+            if n > 1 and trim_group(own + at, kept + at, n, deviation, trigger, stop, inner):
+                most = max(
+                    most, removed_nearby(own + at, given + at, kept + at, n, near * deviation)
                 )
-    return result
-
-
-def moments(
-    const double[::1] values, const double[:] weights, const int64_t[::1] starts, double deviation
-):
-    """Return rows of each group's weight and mean, and its sums of |z|, z^2 and z^4 about that."""
-    result = np.zeros((5, len(starts) - 1))
-    cdef double[:, ::1] out = result
-    cdef Py_ssize_t g, i, first
-    cdef double total, offset, mean, z, sizes, scale = 1 / deviation
-    cdef Sums sums
-    with nogil:
-        for g in range(len(starts) - 1):
-            first = starts[g]
-            while first < starts[g + 1] and weights[first] == 0:
-                first += 1
-            if first == starts[g + 1]:
-                continue
-            total = offset = 0
-            for i in range(first, starts[g + 1]):
-                total += weights[i]
-                offset += weights[i] * (values[i] - values[first])
-            mean, sizes, sums = values[first] + offset / total, 0, Sums(0, 0, 0, 0, 0)
-            for i in range(first, starts[g + 1]):
-                z = distance(values[i], mean, scale)
-                sizes, sums = sizes + weights[i] * abs(z), plus(sums, z, weights[i])
-            out[0, g], out[1, g], out[2, g] = total, mean, sizes
-            out[3, g], out[4, g] = sums.second, sums.fourth
-    return result
+    return result, most

@@ -1,8 +1,23 @@
 """The twins of `rbl._core.arms`."""
 
-from rbl._fallback.arms.cells import gather, merge, tally
+from rbl._fallback.arms.cells import merge, tally, unpack
+from rbl._fallback.arms.consensus import consensus, leverages
 from rbl._fallback.arms.draws import count_wins
-from rbl._fallback.arms.mixture import regress
-from rbl._fallback.arms.trim import moments, trim
+from rbl._fallback.arms.posterior import condition
+from rbl._fallback.arms.readings import read, tail_sums
+from rbl._fallback.arms.rewards import summarise
+from rbl._fallback.arms.trim import trim
 
-__all__ = ["count_wins", "gather", "merge", "moments", "regress", "tally", "trim"]
+__all__ = [
+    "condition",
+    "consensus",
+    "count_wins",
+    "leverages",
+    "merge",
+    "read",
+    "summarise",
+    "tail_sums",
+    "tally",
+    "trim",
+    "unpack",
+]

@@ -5,14 +5,9 @@ from itertools import pairwise
 import numpy as np
 
 from rbl._base.arrays import Floats, Integers
-from rbl._base.cell_layout import CellArrays, Grid
+from rbl._base.cell_layout import CODE_BITS, CellArrays, Grid
 
 _TAIL_BITS = 26
-
-
-def gather(arms: Integers, values: Floats) -> tuple[Integers, Integers, Floats]:
-    present, sizes = np.unique(arms, return_counts=True)
-    return present, np.append(0, np.cumsum(sizes)), values[np.argsort(arms, kind="stable")]
 
 
 def tally(
@@ -37,6 +32,14 @@ def merge(first: CellArrays, second: CellArrays, grid: Grid) -> CellArrays:
                 groups[key] = _join(ascending, max(shift, earlier), grid)
     keys = np.array(sorted(groups), dtype=np.int64)
     return _stack(keys, [groups[key] for key in keys])
+
+
+def unpack(cells: CellArrays, n_arms: int) -> tuple[Integers, Floats, Floats, Floats]:
+    keys, ends, _, table = cells
+    starts = ends[keys.searchsorted(np.arange(n_arms + 1) << CODE_BITS)]
+    low, high, weights, head, tail = table[: starts[-1]].T.copy()
+    totals = np.bincount(np.arange(n_arms).repeat(np.diff(starts)), weights, n_arms)
+    return starts, np.clip((head + tail) / weights, low, high), weights, totals.astype(float)
 
 
 def _join(cells: Floats, shift: int, grid: Grid) -> tuple[int, Floats]:

@@ -1,22 +1,41 @@
 """The twin of `rbl._core.arms.draws`."""
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
+from rbl._base.arm_model import HOPELESS, Components
 from rbl._base.arrays import Floats, Integers
 
 _CHUNK_ENTRIES = 1 << 18
 
 
 def count_wins(
-    means: Floats, loadings: Floats, own: Floats, normals: Floats, pool: Floats
+    rows: Floats,
+    components: Components,
+    arms: Integers,
+    draws: int,
+    offset: float,
+    normals: Floats,
+    threads: int,
 ) -> Integers:
-    n, draws = len(means), normals.shape[1]
-    windows, step = sliding_window_view(pool, n)[:draws], max(1, _CHUNK_ENTRIES // n)
-    best = [
-        np.argmax(
-            means + own * windows[at : at + step] + (loadings @ normals[:, at : at + step]).T, 1
-        )
-        for at in range(0, draws, step)
-    ]
-    return np.bincount(np.concatenate(best), minlength=n)
+    p, stride = rows.shape[1], (draws + len(components.chances)) // 2
+    shared, pool = normals[: p * stride].reshape(p, stride), normals[p * stride :]
+    ends = np.minimum(components.chances.cumsum() * draws + offset, draws).astype(int)
+    ends[-1] = draws
+    wins, used = np.zeros(len(arms), dtype=np.int64), 0
+    for count, _, means, borrowed, own, root in zip(
+        np.diff(ends, prepend=0), *components, strict=True
+    ):
+        loadings, own = (rows[arms] * borrowed[arms, None]) @ root, own[arms]
+        leader = means[arms].argmax()
+        gaps = means[arms[leader]] - means[arms]
+        variances = np.sum((loadings - loadings[leader]) ** 2, axis=1) + own**2 + own[leader] ** 2
+        places = np.flatnonzero(gaps <= HOPELESS * np.sqrt(variances))
+        step, ups = max(1, _CHUNK_ENTRIES // len(places)), (count + 1) // 2
+        for at in range(0, ups, step):
+            columns = used + np.arange(at, min(at + step, ups))
+            apart = own[places] * pool[columns[:, None] + places]
+            apart += (loadings[places] @ shared[:, columns]).T
+            best = np.argmax(np.vstack([apart, -apart[: count // 2 - at]]) - gaps[places], axis=1)
+            wins += np.bincount(places[best], minlength=len(arms))
+        used += ups
+    return wins

@@ -15,31 +15,28 @@ _CLEARLY_FARTHER = 1.5
 
 
 def trim(
-    values: Floats, weights: Floats, starts: Integers, deviation: float, trigger: float, stop: float
-) -> Floats:
-    kept = np.array(weights)
+    values: Floats,
+    weights: Floats,
+    starts: Integers,
+    deviation: float,
+    trigger: float,
+    stop: float,
+    near: float,
+) -> tuple[Floats, float]:
+    kept, most = np.array(weights), 0.0
     for start, end in pairwise(starts):
         if end - start > 1:
             own, seen = values[start:end], np.cumsum(kept[start:end])
             centre = own[np.searchsorted(seen, seen[-1] / 2)]
-            z = _distances(own, centre, max(deviation, _RESOLUTION * abs(centre)))
+            z = distances(own, centre, max(deviation, _RESOLUTION * abs(centre)))
             _trim_group(z, kept[start:end], trigger, stop)
-    return kept
+            if (removed := weights[start:end] - kept[start:end]).any():
+                apart = own - centre - np.average(own - centre, weights=kept[start:end])
+                most = max(most, float(removed @ (np.abs(apart) < near * deviation)))
+    return kept, most
 
 
-def moments(values: Floats, weights: Floats, starts: Integers, deviation: float) -> Floats:
-    result = np.zeros((5, len(starts) - 1))
-    for group, (start, end) in enumerate(pairwise(starts)):
-        counted = start + np.flatnonzero(weights[start:end])
-        if len(counted):
-            own, weight = values[counted], weights[counted]
-            mean = own[0] + np.average(own - own[0], weights=weight)
-            z = _distances(own, mean, deviation)
-            result[:, group] = weight.sum(), mean, weight @ np.abs(z), weight @ z**2, weight @ z**4
-    return result
-
-
-def _distances(values: Floats, centre: float, deviation: float) -> Floats:
+def distances(values: Floats, centre: float, deviation: float) -> Floats:
     return np.clip((values - centre) / deviation, -_FARTHEST, _FARTHEST)
 
 

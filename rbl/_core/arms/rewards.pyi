@@ -1,0 +1,6 @@
+from rbl._base.arrays import Floats, Integers
+from rbl._base.cell_layout import CellArrays, Grid
+
+def summarise(
+    arms: Integers, values: Floats, n_arms: int, grid: Grid, threads: int
+) -> CellArrays: ...

@@ -1,0 +1,213 @@
+"""Turn single rewards, in any order, into cells.
+
+An arm's few rewards are sorted and tallied. Of many, only the first are sorted. They give borders
+that are at least as fine as the final ones, so each reward can be added to its cell through a hash
+table, and only the cells are sorted. If the median moves far, all rewards are sorted after all.
+"""
+
+cimport numpy as cnp
+from libc.stdint cimport int64_t, uint16_t, uint64_t
+from libc.string cimport memcpy, memmove, memset
+
+from rbl._core.arms.buffers cimport doubles, integers, new_doubles, new_matrix, zero_integers
+from rbl._core.arms.cells cimport (
+    WIDTH, Borders, Cell, Rule, Series, bits_of, borders_of, head_of, join_cells, most_cells,
+    rule_of, slot_of, tally_series,
+)
+from rbl._core.base.runtime cimport Run, begin, check, finish, parallel_for
+
+from rbl._base.cell_layout import CODE_BITS
+
+cnp.import_array()
+
+cdef extern from *:
+    """
+    #define rbl_sort_of(descr) PyDataType_GetArrFuncs(descr)->sort[NPY_QUICKSORT]
+    """
+    ctypedef int (*Sort "PyArray_SortFunc *")(void*, cnp.npy_intp, void*) noexcept nogil
+    Sort rbl_sort_of(cnp.dtype descr)
+
+cdef enum:
+    FIRST = 2048  # rewards that set the borders
+    HASHED_FROM = 4096  # rewards, below which sorting is as quick
+    MOST_FINE = 2048  # cells in the table, at which they are joined
+    HASH_BITS = 14
+    TAG_BITS = 12  # of a key, which hold the window's cell and the side of the walls
+    SORT_FLOPS = 100  # what a reward costs
+
+cdef uint64_t GOLDEN = 0x9E3779B97F4A7C15ULL
+# NumPy's own, which is vectorised.
+cdef Sort sort = rbl_sort_of(cnp.PyArray_DescrFromType(cnp.NPY_FLOAT64))
+
+cdef struct Table:
+    uint16_t[1 << HASH_BITS] places  # one more than a cell's number, or 0
+    uint64_t[MOST_FINE] keys
+    double[MOST_FINE] lows
+    Cell[MOST_FINE] cells, ordered
+
+cdef struct Job:
+    Rule rule
+    const double* values  # arm by arm
+    double* spare  # as many, to sort in. It may be `values`
+    const int64_t* starts  # of each group's values
+    const int64_t* rooms  # where each group may write its cells
+    int64_t* sizes
+    int64_t* shifts
+    Cell* cells
+    Table* tables  # one for each worker
+
+
+cdef inline uint64_t key_of(double value, const Borders* borders) noexcept nogil:
+    """Values with one key belong in one cell."""
+    if borders.shift < TAG_BITS:
+        return bits_of(value)
+    return (
+        bits_of(value) >> borders.shift << TAG_BITS
+        | <uint64_t> (4 * (slot_of(value, borders) + <int> borders.reach + 1))
+        | <uint64_t> (value < borders.low_wall) << 1
+        | <uint64_t> (value > borders.high_wall)
+    )
+
+
+cdef inline uint16_t* place_of(Table* table, uint64_t key) noexcept nogil:
+    cdef uint64_t at = key * GOLDEN >> (64 - HASH_BITS)
+    while table.places[at] and table.keys[table.places[at] - 1] != key:
+        at = (at + 1) & ((1 << HASH_BITS) - 1)
+    return &table.places[at]
+
+
+cdef Py_ssize_t coarsen(Table* table, Py_ssize_t n, Borders* borders, Rule* rule) noexcept nogil:
+    """Sort and join the n cells, and return how many are left, or 0 if the window has moved."""
+    cdef Py_ssize_t i
+    cdef Cell* cells = table.ordered
+    cdef Borders before = borders[0]
+    for i in range(n):
+        table.lows[i] = table.cells[i].low
+    sort(table.lows, n, NULL)
+    for i in range(n):
+        cells[i] = table.cells[place_of(table, key_of(table.lows[i], &before))[0] - 1]
+    borders[0] = borders_of(Series(&cells.low, &cells.weight, n, WIDTH), before.shift, rule)
+    if before.shift and borders.centre != before.centre:
+        return 0
+    return join_cells(cells, n, borders)
+
+
+cdef Py_ssize_t hash_cells(
+    const double* values, Py_ssize_t count, Borders* borders, Rule* rule, Table* table
+) noexcept nogil:
+    """Fill `table.ordered`, and return the number of cells, or 0 if only a sort will do."""
+    cdef Py_ssize_t i, n = 0, done = 0
+    cdef uint64_t key
+    cdef uint16_t* place
+    cdef Cell* cell
+    cdef double value, head
+    cdef Borders now
+    while True:
+        now = borders[0]
+        memset(table.places, 0, sizeof(table.places))
+        for i in range(n):
+            table.cells[i], table.keys[i] = table.ordered[i], key_of(table.ordered[i].low, &now)
+            place_of(table, table.keys[i])[0] = i + 1
+        while done < count and n < MOST_FINE:
+            value = values[done] + 0.0
+            key = key_of(value, &now)
+            place = place_of(table, key)
+            if not place[0]:
+                table.keys[n], table.cells[n] = key, Cell(value, value, 0, 0, 0)
+                n += 1
+                place[0] = n
+            cell, head = &table.cells[place[0] - 1], head_of(value)
+            cell.low, cell.high = min(cell.low, value), max(cell.high, value)
+            cell.weight += 1
+            cell.head += head
+            cell.tail += value - head
+            done += 1
+        n = coarsen(table, n, borders, rule)
+        if done == count or n == 0:
+            return n
+
+
+cdef Borders sorted_borders(Job* job, Py_ssize_t start, Py_ssize_t n) noexcept nogil:
+    if job.spare != job.values:
+        memcpy(job.spare + start, job.values + start, n * sizeof(double))
+    sort(job.spare + start, n, NULL)
+    return borders_of(Series(job.spare + start, NULL, n, 1), 0, &job.rule)
+
+
+cdef void summarise_group(void* context, Py_ssize_t g, int worker) noexcept nogil:
+    cdef Job* job = <Job*> context
+    cdef Py_ssize_t start = job.starts[g], count = job.starts[g + 1] - start, n
+    cdef Cell* out = job.cells + job.rooms[g]
+    cdef Borders borders
+    if count >= HASHED_FROM and most_cells(&job.rule) < MOST_FINE:
+        borders = sorted_borders(job, start, FIRST)
+        n = hash_cells(job.values + start, count, &borders, &job.rule, job.tables + worker)
+        if n:
+            job.sizes[g], job.shifts[g] = n, borders.shift
+            memcpy(out, job.tables[worker].ordered, n * sizeof(Cell))
+            return
+    borders = sorted_borders(job, start, count)
+    job.sizes[g] = tally_series(Series(job.spare + start, NULL, count, 1), &borders, out)
+    job.shifts[g] = borders.shift
+
+
+cdef bint count_arms(const int64_t* arms, Py_ssize_t n, int64_t* counts) noexcept nogil:
+    """Return whether the arms ascend."""
+    cdef Py_ssize_t i, start = 0
+    for i in range(1, n):
+        if arms[i] != arms[i - 1]:
+            if arms[i] < arms[i - 1]:
+                break
+            counts[arms[start]], start = i - start, i
+    else:
+        counts[arms[start]] = n - start
+        return True
+    for i in range(start, n):
+        counts[arms[i]] += 1
+    return False
+
+
+def summarise(arms, values, Py_ssize_t n_arms, grid, int threads):
+    """Return the cells of one or more rewards, whose arms are below `n_arms`."""
+    arms = cnp.PyArray_FROM_OTF(arms, cnp.NPY_INT64, cnp.NPY_ARRAY_IN_ARRAY)
+    values = cnp.PyArray_FROM_OTF(values, cnp.NPY_FLOAT64, cnp.NPY_ARRAY_IN_ARRAY)
+    cdef Py_ssize_t i, arm, g, groups = 0, n = len(arms), room = n_arms + 1, largest = 0
+    cdef int bits = CODE_BITS
+    tables, spare = zero_integers(6 * room), new_doubles(n)
+    cdef int64_t* keys = integers(tables)
+    cdef int64_t* ends = keys + room
+    cdef int64_t* places = keys + 3 * room
+    cdef int64_t* starts = keys + 4 * room
+    cdef int64_t* rooms = keys + 5 * room
+    cdef const int64_t* senders = integers(arms)
+    cdef Job job
+    job.rule, job.values, job.spare = rule_of(grid), doubles(values), doubles(spare)
+    job.starts, job.rooms, job.sizes, job.shifts = starts, rooms, ends + 1, keys + 2 * room
+    cdef bint ascending
+    with nogil:
+        ascending = count_arms(senders, n, places)
+        for arm in range(n_arms):
+            i, places[arm] = places[arm], starts[groups]
+            if i:
+                keys[groups], starts[groups + 1] = arm << bits | 1, starts[groups] + i
+                rooms[groups + 1] = rooms[groups] + min(i, most_cells(&job.rule))
+                groups, largest = groups + 1, max(largest, i)
+        if not ascending:
+            for i in range(n):
+                job.spare[places[senders[i]]] = job.values[i]
+                places[senders[i]] += 1
+            job.values = job.spare
+    cdef Run run = begin(min(threads, groups), True)
+    table = new_matrix(rooms[groups], WIDTH)
+    work = new_doubles((largest >= HASHED_FROM) * run.threads * sizeof(Table) // sizeof(double))
+    job.cells, job.tables = <Cell*> doubles(table), <Table*> doubles(work)
+    with nogil:
+        parallel_for(&run, groups, SORT_FLOPS * <double> n, summarise_group, &job)
+        for g in range(groups):
+            memmove(job.cells + ends[g], job.cells + rooms[g], ends[g + 1] * sizeof(Cell))
+            ends[g + 1] += ends[g]
+    check(finish(&run))
+    return (
+        tables[:groups], tables[room : room + groups + 1], tables[2 * room :][:groups],
+        table[: ends[groups]],
+    )
