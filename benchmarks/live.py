@@ -1,11 +1,11 @@
-"""Measure an experiment that lives for a year. It prints Markdown, in about a minute.
+"""Measure an experiment that lives for a year. It prints Markdown, in about two minutes.
 
 python benchmarks/live.py [--write] [--sections added_arm drift ...] [--first-seed N]
 """
 
 import argparse
+import copy
 import gc
-import pickle
 import re
 import tempfile
 import tracemalloc
@@ -26,7 +26,7 @@ RATES = np.array([0.10, 0.12, 0.11])
 
 
 def endless(policy, n_arms, seed, **options):
-    return policy(np.eye(n_arms), None, bounds=(0, 1), rng=seed, **options)
+    return policy(np.eye(n_arms), None, rng=seed, **{"bounds": (0, 1)} | options)
 
 
 def play_day(policy, rates, rng):
@@ -119,46 +119,75 @@ def shared_shifts(first_seed):
 
 def storage(first_seed):
     n_arms, batches, size = 50, 100, 100_000
-    rng = _stream(first_seed)
-    means = rng.uniform(0, 1, n_arms)
-    policy = rbl.RobustThompson(np.eye(n_arms), None, noise_scale=1, rng=first_seed)
-    rows = []
-    for batch in range(1, batches + 1):
-        arms = rng.integers(n_arms, size=size)
-        policy.ask(size)
-        policy.observe(arms, rng.normal(means[arms]))
-        policy.close_batch()
-        if batch in (1, batches // 10, batches):
-            sizes = (figure(n_bytes / 1e6, 2) for n_bytes in (_on_disk(policy), _held(policy)))
-            rows.append([f"{batch * size:,}", *sizes])
-    yield f"Gaussian reports, spread evenly over {n_arms} arms in batches of {size:,}:"
-    yield table(["reports", "file, MB", "memory, MB"], rows)
+
+    def rows(make):
+        rng = _stream(first_seed)
+        means, (sums, counts) = rng.uniform(0, 1, n_arms), np.zeros((2, n_arms))
+        tracemalloc.start()  # It sees all that a policy holds: kernels keep nothing between calls.
+        policy = make(np.eye(n_arms), None, noise_scale=1, rng=first_seed)
+        for batch in range(1, batches + 1):
+            arms = rng.integers(n_arms, size=size)
+            reports = rng.normal(means[arms])
+            policy.ask(size)
+            policy.observe(arms, reports)
+            policy.close_batch()
+            sums, counts = sums + np.bincount(arms, reports), counts + np.bincount(arms)
+            del arms, reports
+            if batch in (1, batches // 10, batches):
+                error = np.abs(policy.summary().estimate - sums / counts) * np.sqrt(counts)
+                gc.collect()
+                sizes = np.array([tracemalloc.get_traced_memory()[0], _on_disk(policy)]) / 1e6
+                cells = (figure(megabytes, 2) for megabytes in sizes)
+                yield [make.__name__, f"{batch * size:,}", *cells, f"{error.max():.2f}"]
+        tracemalloc.stop()
+
+    yield (
+        f"Gaussian reports, spread evenly over {n_arms} arms in batches of {size:,}. The last "
+        "column is the largest distance of an estimate from the exact mean of its arm's reports, "
+        "in standard errors:"
+    )
+    headings = ["policy", "reports", "memory, MB", "file, MB", "distance"]
+    yield table(headings, [row for make in POLICIES for row in rows(make)])
 
 
 def cost(first_seed):
-    days, window = 3650, 100
-    options = {"neither": {}, "both": {"half_life": 30, "batch_effects": True}}
+    days, window, early_day = 3650, 100, 400
+
+    def gaussian_day(policy, rates, rng):
+        arms = policy.ask(DAILY).assignments(rng)
+        policy.tell(arms, rng.normal(rates[arms], 0.3))
+
+    kinds = {
+        "counts of clicks": (play_day, {}),
+        "Gaussian reports": (gaussian_day, {"bounds": None, "noise_scale": 0.3}),
+        "clicks, `half_life=30`, `batch_effects`": (
+            play_day,
+            {"half_life": 30, "batch_effects": True},
+        ),
+    }
 
     def row(make, label):
-        policy, rng = endless(make, 3, first_seed, **options[label]), _stream(first_seed)
-        times = []
-        for _ in range(days):
+        (one_day, options), rng = kinds[label], _stream(first_seed)
+        policy = endless(make, 3, first_seed, **options)
+        for day in range(1, days + 1):
+            one_day(policy, RATES, rng)
+            if day == early_day:
+                young = copy.deepcopy(policy)
+        sizes = [_on_disk(each) / 1e3 for each in (young, policy)]
+        times = np.zeros((window, 2))
+        for day, place in np.ndindex(times.shape):  # in turn, so that both meet the same load
             start = perf_counter()
-            play_day(policy, RATES, rng)
-            times.append(perf_counter() - start)
-        early, late = np.median(times[window : 2 * window]), np.median(times[-window:])
-        cells = (figure(value, 2) for value in (1e3 * early, 1e3 * late, _on_disk(policy) / 1e3))
-        return [make.__name__, label, *cells]
+            one_day((young, policy)[place], RATES, rng)
+            times[day, place] = 1e3 * (perf_counter() - start)
+        pairs = (", ".join(figure(x, 2) for x in pair) for pair in (np.median(times, 0), sizes))
+        return [make.__name__, label, *pairs]
 
-    yield f"The three arms for {days:,} days. A day's time is the median of {window} days:"
-    headings = [
-        "policy",
-        "`half_life`, `batch_effects`",
-        "day 150, ms",
-        "day 3,600, ms",
-        "file, kB",
-    ]
-    yield table(headings, [row(make, label) for make in POLICIES for label in options], labels=2)
+    yield (
+        f"The three arms after {early_day} days, and after {days:,}. A day's time is the median of "
+        f"the next {window}, and includes drawing its rewards:"
+    )
+    headings = ["policy", "reports", "a day, ms", "file, kB"]
+    yield table(headings, [row(make, label) for make in POLICIES for label in kinds], labels=2)
 
 
 def _stream(seed):
@@ -170,18 +199,6 @@ def _on_disk(policy):
     with tempfile.TemporaryDirectory() as folder:
         policy.save(path := Path(folder) / "run.rbl")
         return path.stat().st_size
-
-
-def _held(policy):
-    """The bytes that a copy of the policy takes. Its kernels keep nothing between calls."""
-    frozen = pickle.dumps(policy)
-    gc.collect()
-    tracemalloc.start()
-    copy = pickle.loads(frozen)
-    copy.summary()
-    held = tracemalloc.get_traced_memory()[0]
-    tracemalloc.stop()
-    return held
 
 
 SECTIONS = {each.__name__: each for each in (added_arm, drift, shared_shifts, storage, cost)}

@@ -20,7 +20,11 @@ def reports_of(
     names: Names, arms: Any, reports: Any, counts: Any, pulls: Any, sources: Any
 ) -> tuple[Reports, Senders | None]:
     """Return the reports as equally long vectors, which may share the caller's memory."""
+    if isinstance(arms, set | frozenset) and any(isinstance(arm, str) for arm in arms):
+        raise TypeError("arms must be in the reports' order, and a set of names has none")
     rows, values = names.rows(arms), _vector("reports", reports)
+    if len(values) != len(rows) and np.isscalar(arms):
+        rows = rows.repeat(len(values))
     if len(values) != len(rows):
         raise ValueError(
             f"arms and reports must have equal lengths, got {len(rows)} and {len(values)}"

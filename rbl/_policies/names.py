@@ -1,7 +1,7 @@
 """Refer to arms by row number or by name."""
 
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Set
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -21,12 +21,11 @@ class Names:
         """Return an argument as a vector of row numbers. Only text is looked up by name."""
         if isinstance(value, np.ndarray) and type(value) is np.ndarray and value.dtype.kind in "iu":
             return self._checked(np.atleast_1d(value), argument)
-        if isinstance(value, set | frozenset):
+        if isinstance(value, Set):
             value = list(value)
         if np.ma.is_masked(value):
             raise ValueError(f"{argument} has masked entries, but every entry must be an arm")
-        if self._by_text:
-            value = self._looked_up(value, argument)
+        value = self._looked_up(value, argument)
         rows = np.atleast_1d(arrays.real(argument, value))
         if _holds_booleans(value):
             raise TypeError(
@@ -54,27 +53,33 @@ class Names:
     def _looked_up(self, value: Any, argument: str) -> Any:
         if not isinstance(value, list | tuple):
             array = np.atleast_1d(np.asarray(value))
-            if array.ndim != 1 or array.dtype.kind not in "OUT":
+            if array.dtype.kind not in "OUT":
                 return value
+            _require_vector(array, argument)
             value = array.tolist()
         rows = [self._by_text.get(item) if isinstance(item, str) else item for item in value]
         for item, row in zip(value, rows, strict=True):
             if row is None and isinstance(item, str):
+                if not self._by_text:
+                    raise TypeError(
+                        f"{argument} holds the text {quoted(item)}, but must be row numbers: arms "
+                        "have names only if they came as a DataFrame with an index of text"
+                    )
                 cause = "several arms have" if item in self._by_text else "no arm has"
                 raise ValueError(f"{argument} holds the name {quoted(item)}, which {cause}")
         return rows
 
     def _checked(self, rows: np.ndarray, argument: str) -> Integers:
-        if rows.ndim != 1:
-            raise ValueError(f"{argument} must be 1-dimensional, got shape {rows.shape}")
+        _require_vector(rows, argument)
         n = len(self.labels)
         if rows.size and not (rows.dtype.kind != "f" and rows.min() >= 0 and rows.max() < n):
             unknown = ~((rows >= 0) & (rows < n) & (rows == np.floor(rows)))
             if unknown.any():
-                raise ValueError(
-                    f"{argument} holds the unknown arm {rows[unknown][0]:g}: "
-                    f"numbers are rows, from 0 to {n - 1}"
-                )
+                first = rows[unknown][0]
+                cause = f"numbers are rows, from 0 to {n - 1}"
+                if np.isnan(first):
+                    cause = f"entry {unknown.argmax()} is missing"
+                raise ValueError(f"{argument} holds the unknown arm {first:g}: {cause}")
         return rows.astype(np.int64, copy=False)
 
 
@@ -85,6 +90,11 @@ def plain(label: Any) -> Hashable:
     if isinstance(label, np.number | np.bool_ | np.str_):
         label = label.item()
     return label if isinstance(label, str | int | float | None) else str(label)
+
+
+def _require_vector(array: np.ndarray, argument: str) -> None:
+    if array.ndim != 1:
+        raise ValueError(f"{argument} must be 1-dimensional, got shape {array.shape}")
 
 
 def _holds_booleans(value: Any) -> bool:

@@ -41,7 +41,8 @@ class Summary:
         Neither eliminated nor retired.
     coverage : str
     p_best : ndarray
-        The posterior probability of being the best arm that is not retired.
+        The posterior probability of being the best arm that is not retired, if the reports that
+        were kept are honest.
     notes : tuple of str
         What to know before trusting the table, such as that the features fit badly.
     """
@@ -78,6 +79,8 @@ class Summary:
         """
         from rbl._policies.chart import Row, draw
 
+        if not isinstance(title, str):
+            raise TypeError(f"title must be text, got {type(title).__name__}")
         columns = self.estimate, self.low, self.high, self.p_best, self.active
         rows = [
             Row(str(self.names[arm]), *(column[arm].item() for column in columns))

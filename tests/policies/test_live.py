@@ -162,6 +162,9 @@ class TestObserving:
         [
             ([0, 3], {}, ValueError, "unknown arm 3"),
             (["red", "green"], {}, ValueError, "green"),
+            (["red", None], {}, ValueError, "entry 1 is missing"),
+            ({"red", "blue"}, {}, TypeError, "order"),
+            (pd.DataFrame(["red", "blue"]), {}, ValueError, "1-dimensional"),
             ([0], {}, ValueError, "equal lengths"),
             ([0, 1], {"counts": [1]}, ValueError, "counts"),
             ([0, 1], {"counts": [1, -1]}, ValueError, "counts.*entry 1"),
@@ -231,6 +234,12 @@ class TestCounts:
         assert_same_state(policy, untouched)
         policy.observe([0, 1], [1, 1], counts=[0, 5], sources=["a", "b"])
         assert policy.sources().names == ("b",)
+
+    @pytest.mark.parametrize("arm", ["red", 1, np.int64(1)])
+    def test_one_arm_stands_for_all_rows(self, make, arm):
+        policy = endless(make)
+        policy.observe(arm, [1, 0], counts=[37, 4963])
+        assert policy.summary().estimate[1] == pytest.approx(37 / 5000)
 
     def test_counts_are_held_to_the_batch(self, make):
         policy = endless(make)
