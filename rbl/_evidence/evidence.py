@@ -84,8 +84,8 @@ class Evidence:
             cells, drift = self._pool()
             sample, self._judgement = self._sample(cells), None
             if self.sources:
-                ledger, bins = self.sources.pooled(self.fading, self._line_up), self.sources.bins
-                self._judgement = fit_with_sources(self.model, sample, drift.level, ledger, bins)
+                ledger, store = self.sources.pooled(self.fading, self._line_up), self.sources
+                self._judgement = fit_with_sources(self.model, sample, drift.level, ledger, store)
                 self._fit = self._judgement.fit
             else:
                 self._fit = self.model.fit(sample, drift.level)

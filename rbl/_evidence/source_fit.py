@@ -1,7 +1,7 @@
 """Fit the arms with each source weighed, and widen the errors by how much sources differ."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,8 +13,9 @@ from rbl._estimators.source_table import Sources, ranked
 from rbl._evidence.fit import Fit, Model
 from rbl._evidence.sample import Sample
 from rbl._evidence.source_ledger import Bins, Ledger
-from rbl._evidence.source_pairs import Pairs, extra_variances
+from rbl._evidence.source_pairs import Pairs, extra_variances, repetition
 from rbl._evidence.source_reweighting import Reweighting, ratio
+from rbl._evidence.source_store import SourceStore
 
 _OWN_ARMS = 64  # the busiest arms each have a direction; the rest are seen by their features
 _MOST_FEATURES = 32
@@ -39,27 +40,34 @@ class Judgement:
 
 
 def fit_with_sources(
-    model: Model, sample: Sample, level: float, ledger: Ledger, bins: Bins
+    model: Model, sample: Sample, level: float, ledger: Ledger, store: SourceStore
 ) -> Judgement:
     """Judge the sources in `ledger`, and fit `sample` as if each had sent what it counts for."""
-    arms = _Arms(model, sample, level, ledger, bins)
+    arms = _Arms(model, sample, level, ledger, store.bins)
     pairs = arms.pairs
     sizes = pairs.by_source(pairs.counts)
     set_aside = ledger.rejected + np.maximum(pairs.by_source(arms.sent) - sizes, 0)
-    verdict = judge(
-        arms.cells, sizes, arms.standing, arms.contamination, model.backend, rejected=set_aside
-    )
+    terms = sizes, arms.standing, arms.contamination, model.backend
+    verdict = judge(arms.cells, *terms, rejected=set_aside)
+    # Liars repeat themselves too, so only the believed sources can show that honest ones do.
+    if (repeated := arms.repetition(verdict.weight)).any():
+        verdict = judge(partial(arms.cells, repeated=repeated), *terms, rejected=set_aside)
     fit, factors = arms.fit(verdict.weight), arms.factors(verdict.weight)
     readings, deviations = fit.readings, _deviations(fit)
     own, shared = extra_variances(pairs, arms.residuals(fit), factors, readings.kept)
-    errors = np.hypot(readings.errors, deviations * np.sqrt(own))
+    # Decisions serve the traffic to come. As far as the same sources return, their tastes are its
+    # tastes, and no further pull would average them out: that part only widens the intervals.
+    newcomers = store.newcomers()
+    errors = np.hypot(readings.errors, deviations * np.sqrt(newcomers * own))
+    shared_errors = np.sqrt(shared + (1 - newcomers) * own)
+    shared_errors *= np.where(readings.kept > 0, deviations, readings.spread)
     distrusted = pairs.by_arm((1 - verdict.weight[pairs.sources]) * arms.sent)
     filtered = np.maximum(1 - ratio(readings.kept, fit.sample.totals), 0)
     removed = sample.rejected + distrusted + filtered * (sample.totals - distrusted)
     fit = replace(
         fit,
         readings=replace(readings, errors=errors),
-        shared_errors=np.where(readings.kept > 0, deviations, readings.spread) * np.sqrt(shared),
+        shared_errors=shared_errors,
         set_aside=ratio(removed, sample.totals + sample.rejected),
     )
     return Judgement(fit, ledger, verdict, pairs.by_source(factors * pairs.counts))
@@ -102,6 +110,7 @@ class _Arms:
         self.pairs = replace(every, counts=every.sums(kept))
         values = self._as_read(np.where(inside, nearest, 0))
         self._means = ratio(every.sums(kept * values), self.pairs.counts)
+        self._kept, self._values = kept, values
 
     def factors(self, weights: Floats) -> Floats:
         """Return the factor on each pair's reports."""
@@ -118,7 +127,16 @@ class _Arms:
         arms = self.pairs.arms
         return _standardised(self._means - fit.readings.means[arms], _deviations(fit)[arms])
 
-    def cells(self, weights: Floats) -> SourceCells:
+    def repetition(self, weights: Floats) -> Floats:
+        """Return for each arm the share of a report's variance that its source repeats."""
+        fit, pairs, pieces = self.fit(weights), self.pairs, self._pieces
+        deviations = _deviations(fit)[pairs.arms][pieces]
+        apart = _standardised(self._values - self._means[pieces], deviations)
+        inside = _standardised(self._reweighting.piece_deviations(), deviations)
+        scatter = ratio(pairs.sums(self._kept * (apart**2 + inside**2)), pairs.counts)
+        return repetition(pairs, self.residuals(fit), scatter, weights[pairs.sources])
+
+    def cells(self, weights: Floats, repeated: Floats | None = None) -> SourceCells:
         fit, pairs = self.fit(weights), self.pairs
         sample, kept = fit.sample, fit.readings.kept
         apart = self._as_read(sample.values) - fit.readings.means[sample.arms]
@@ -126,6 +144,8 @@ class _Arms:
         sides = [ratio(sample.sums(np.maximum(side * cubes, 0)), kept) for side in (1, -1)]
         totals = kept[pairs.arms]
         counts = pairs.counts * comparable(pairs.counts, self._limits, np.maximum(totals, 1))
+        if repeated is not None:
+            counts /= 1 + repeated[pairs.arms] * np.maximum(counts - 1, 0)
         return SourceCells(
             self._directions,
             heaviness(np.column_stack(sides)),

@@ -15,9 +15,9 @@ from rbl._evidence.source_ledger import Ledger
 from rbl._evidence.source_reweighting import ratio
 
 _STEPS = 3  # of reweighting, since the best weights depend on the answer
-_STUDENT = (
-    2.5  # (J + 1.5) / (J - 1) is close to the square of Student's 95% point over the normal's
-)
+_STUDENT = 2.5  # (J + 1.5) / (J - 1) is near the square of Student's 95% point over the normal's
+_REPETITIVE = 0.5  # of a report's variance: milder tastes are near enough to normal for the filter
+_DOUBT = 2.0  # standard errors that are taken off the share of the variance that repeats
 
 
 @dataclass(frozen=True)
@@ -70,6 +70,22 @@ def extra_variances(
     own = np.maximum(whole * crowding - level * alike - in_noise, 0)
     # Tastes that follow the features do not average out over arms, so they count as shared too.
     return own * _for_few(crowding), whole * common * float(_for_few(np.array(common)))
+
+
+def repetition(pairs: Pairs, residuals: Floats, scatter: Floats, weights: Floats) -> Floats:
+    """Return for each arm the share of a report's variance that its source repeats, if it is large.
+
+    `scatter` is each pair's variance around its own mean. It is 0, and the share is 1, where
+    sources only ever repeat their first answer. Every pair of two reports or more counts alike.
+    """
+    n, weights = pairs.counts, weights * (pairs.counts >= 2)
+    total = scatter + residuals * residuals
+    between = total - scatter * n / np.maximum(n - 1, 1)
+    sums = np.array([pairs.by_arm(weights * each) for each in (between, total, 1)])
+    between, total, count = np.column_stack([sums, sums.sum(axis=1)])
+    shares = ratio(between, total) - _DOUBT / np.sqrt(np.maximum(count, 1))
+    # One arm alone may owe its share to liars, so all together must show it first.
+    return np.maximum(shares[:-1], shares[-1]) * float(shares[-1] > _REPETITIVE)
 
 
 def _between(

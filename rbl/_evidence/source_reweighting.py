@@ -54,6 +54,10 @@ class Reweighting:
         offsets = self._moments[1] / self._moments[0]
         return self._edges[self.of_pieces] + offsets * self._widths[self.of_pieces]
 
+    def piece_deviations(self) -> Floats:
+        means, squares = self._moments[1:] / self._moments[0]
+        return np.sqrt(np.maximum(squares - means * means, 0)) * self._widths[self.of_pieces]
+
     def sample(self, factors: Floats) -> Sample:
         """Return the sample with a factor on each piece. Impossible reports stay as they are."""
         if factors.min(initial=1) == 1:

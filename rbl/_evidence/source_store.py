@@ -25,6 +25,7 @@ class SourceStore:
     _recent: dict[int, list[Ledger]] = field(default_factory=dict)
     _waiting_rows: int = 0
     _pooled: Ledger | None = None
+    _newcomers: float = 1.0  # in the last batch that was settled
     _pooled_by: LineUp | None = None
 
     def __bool__(self) -> bool:
@@ -67,7 +68,18 @@ class SourceStore:
         self._pooled = Ledger.joined(parts)
         return self._pooled
 
+    def newcomers(self) -> float:
+        """Return the share of the latest batch's reports whose sources were not known before."""
+        known, sent, new = self.settled.names if self.settled else (), 0, 0
+        for calls in self._recent.values() if len(known) else ():
+            for call in calls:
+                places = np.minimum(np.searchsorted(known, call.names), len(known) - 1)
+                sent += int(call.reports.sum())
+                new += int(call.reports[np.take(known, places) != call.names].sum())
+        return new / sent if sent else self._newcomers
+
     def settle(self, pooled: Ledger) -> None:
+        self._newcomers = self.newcomers()
         self.settled, self._recent, self._waiting_rows, self._pooled = pooled, {}, 0, None
 
     def fade(self, fading: float) -> None:
@@ -76,6 +88,8 @@ class SourceStore:
 
     def state(self) -> Members:
         members = {} if self.settled is None else self.settled.state("sources")
+        if self.settled is not None:
+            members["source_newcomers"] = np.array([self._newcomers])
         if self._recent:
             members["source_ages"] = np.array(list(self._recent), dtype=np.int64)
         for age, calls in self._recent.items():
@@ -85,6 +99,7 @@ class SourceStore:
     def restore(self, saved: Archive, n_arms: int) -> None:
         if "sources_reports" in saved:
             self.settled = Ledger.restore(saved, "sources", n_arms)
+            self._newcomers = saved.array("source_newcomers", np.float64, (1,), 0, 1).item()
         if "source_ages" in saved:
             for age in saved.array("source_ages", np.int64, (None,), 0).tolist():
                 ledger = Ledger.restore(saved, f"sources_{age}", n_arms)

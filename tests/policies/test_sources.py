@@ -223,6 +223,37 @@ def test_intervals_cover_when_honest_sources_differ(nested):
     assert np.mean(naive) < 0.8
 
 
+def fixed_opinions(seed):
+    """Return a log in which each of 600 sources has one answer for each arm, and repeats it."""
+    rng = np.random.default_rng(seed)
+    opinions = rng.random((600, 6)) < RATES + 0.1
+    arms, who = rng.choice(6, 60_000, p=[0.8] + [0.04] * 5), rng.integers(600, size=60_000)
+    return arms, opinions[who, arms], who
+
+
+def test_an_answer_that_every_source_repeats_is_held_against_none():
+    policy = observed(*fixed_opinions(0))
+    summary = policy.summary()
+    assert suspects(policy) == []
+    assert np.all(abs(summary.estimate - RATES - 0.1) < 0.75 * (summary.high - summary.low))
+
+
+def test_tastes_leave_the_choice_open_only_while_new_sources_come():
+    def after_two_batches(step):
+        rng, policy = np.random.default_rng(0), observed([], [], n_arms=2, noise_scale=2)
+        tastes = rng.normal(0, 0.3, (40, 2))
+        means = tastes - tastes.mean(axis=0) + [0.07, 0]
+        for batch in range(2):
+            arms, who = rng.integers(2, size=20_000), rng.integers(40, size=20_000)
+            policy.observe(arms, rng.normal(means[who, arms]), sources=who + step * batch)
+            policy.close_batch()
+        return policy.summary()
+
+    returning, new = after_two_batches(0), after_two_batches(40)
+    assert returning.p_best[0] > 0.995 > new.p_best[0]
+    assert np.all(returning.high - returning.low > new.high - new.low)
+
+
 def test_order_grouping_and_counts_leave_no_trace():
     arms, _, who = log(0)
     rewards = np.random.default_rng(1).normal(RATES[arms] - 2 * (who < 6)).round(1)
