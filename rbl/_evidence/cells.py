@@ -35,7 +35,7 @@ def grid_for(noise: Noise) -> Grid:
 
 def code_of(pulls: Integers) -> Integers:
     dropped = np.maximum(np.frexp(pulls)[1] - _PULL_BITS, 0).astype(np.int64)
-    return (dropped << _PULL_BITS - 1) + (pulls >> dropped)
+    return np.add(dropped << _PULL_BITS - 1, pulls >> dropped, dtype=np.int64)
 
 
 def pulls_of(codes: Integers) -> Integers:
@@ -75,8 +75,8 @@ class Cells:
     @classmethod
     def of_rewards(cls, arms: Integers, values: Floats, grid: Grid, backend: str) -> Self:
         """The same for single possible rewards, without a sort across arms."""
-        threads = resources.threads_for(_FLOPS_PER_REWARD * len(arms))
-        return cls(*kernels(backend).summarise(arms, values, int(arms.max()) + 1, grid, threads))
+        n_arms, threads = int(arms.max()) + 1, resources.threads_for(_FLOPS_PER_REWARD * len(arms))
+        return cls(*kernels(backend).summarise(arms, values, n_arms, grid, threads))
 
     @cached_property
     def values(self) -> Floats:

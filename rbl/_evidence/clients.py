@@ -31,7 +31,7 @@ class PerReward:
 
     def deviations(self, sample: Sample) -> Floats:
         """Bound the standard deviation of each cell's reports. One entry stands for all."""
-        return np.array([self.noise.single_deviation])
+        return self._deviation
 
     def filter(self, sample: Sample, contamination: float) -> Floats:
         """Return the weight to keep of each cell, judging each arm by its own reports."""
@@ -68,6 +68,10 @@ class PerReward:
         return noise.unit * paper.width_per_reward(
             rank, received, alpha, _epsilon(noise), noise.delta
         )
+
+    @cached_property
+    def _deviation(self) -> Floats:
+        return np.array([self.noise.single_deviation])
 
     @cached_property
     def _widest(self) -> float:

@@ -51,11 +51,11 @@ class Evidence:
         possible = self._admits(reports)
         if senders:
             self.sources.add(Ledger.of(senders, reports, possible, self.sources.bins), age)
-        if not possible.all():
+        if np.count_nonzero(possible) < len(possible):
             refused, reports = reports.where(~possible), reports.where(possible)
             low, high = self.clients.noise.bounds or (0, -np.inf)
             near = (refused.values > high) & (refused.values <= high + _NEAR_RANGES * (high - low))
-            self._store.add(Reports(refused.arms, near * 1.0, refused.counts), age, rejected=True)
+            self._store.add(Reports(refused.arms, near.astype(float), refused.counts), age, rejected=True)
         self._store.add(reports, age)
         self._pooled = self._fit = None
 

@@ -45,6 +45,10 @@ class Features:
         return self.shared.shape[1] + int(self.alone.sum())
 
     @cached_property
+    def joined(self) -> Flags:
+        return ~self.alone
+
+    @cached_property
     def with_level(self) -> Floats:
         """`shared`, and a column of ones for a level that the features may lack."""
-        return np.ascontiguousarray(np.column_stack([self.shared, ~self.alone]))
+        return np.ascontiguousarray(np.column_stack([self.shared, self.joined]))

@@ -18,10 +18,10 @@ _WITNESS_REJECTED, _WITNESS_RARER = 3, 5
 _ROUNDING = 1e-6  # of the range
 
 
-def allowance(contamination: float, reports: Floats | float) -> Floats:
+def allowance(contamination: float, reports: Floats | float) -> Floats | float:
     """Return how many of so many reports may be false by chance."""
-    expected = contamination * np.asarray(reports)
-    return 1.25 * expected + 3 * np.sqrt(expected)
+    expected = contamination * reports
+    return 1.25 * expected + 3 * expected**0.5
 
 
 def trim(sample: Sample, weights: Floats, deviation: float, backend: str) -> Floats:

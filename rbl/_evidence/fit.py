@@ -32,10 +32,11 @@ class Model:
         estimator = self.estimator
         kept = estimator.keep(sample)
         readings = estimator.read(sample, kept)
-        span = Span.of(self.features, readings.kept > 0, self.backend)
-        lead = 2 * readings.kept - sample.totals
-        thin = (lead < self.votes) & (readings.kept > 0) & (self.votes > 0)
-        underrated = np.zeros(len(thin), dtype=bool)
+        reported = readings.kept > 0
+        span = Span.of(self.features, reported, self.backend)
+        thin = underrated = np.zeros(len(reported), dtype=bool)
+        if self.votes:
+            thin = reported & (readings.kept + readings.kept - sample.totals < self.votes)
         deviations = estimator.clients.deviations(sample)
         if checked := cross_check(sample, kept, deviations, readings, span, thin, self.backend):
             kept, underrated = checked
@@ -90,10 +91,10 @@ class Fit:
     @cached_property
     def fragile(self) -> Flags:
         """Flag the arms that were judged on reports that could all be false."""
-        thin = self.thin & (self.readings.kept > 0)
-        if self.posterior.misfit:
-            return thin | self.underrated
-        return (thin & self.model.features.alone) | self._outvoted | self.underrated
+        alone = self.model.features.alone
+        if self.posterior.misfit or len(self.span.seen) == 0:
+            return (self.thin & (self.readings.kept > 0)) | self.underrated
+        return (self.thin & alone & self.known) | self._outvoted | self.underrated
 
     @cached_property
     def doubt(self) -> Floats:
@@ -107,12 +108,17 @@ class Fit:
             shares = np.maximum(shares, absolute_sums(white, influence))
         return shares * np.ptp(self.estimate[self.known])
 
-    @cached_property
-    def keeps_all(self) -> bool:
+    @property
+    def removed_overall(self) -> float:
+        """The share of all reports that is set aside."""
         sample = self.sample
         if self.set_aside is not None:
-            return not self.set_aside.any()
-        return len(sample.cells.table) == len(self.kept) and (self.kept == sample.weights).all()
+            each = sample.totals + sample.rejected
+            return float(self.set_aside @ each / (each.sum() or 1))
+        received, kept = sum(sample.totals.tolist()), sum(self.readings.kept.tolist())
+        if len(sample.cells.table) > len(sample.values):
+            received += sample.rejected.sum()
+        return 1 - kept / received if received else 0.0
 
     @property
     def removed_share(self) -> Floats:
@@ -147,7 +153,7 @@ class Fit:
     @cached_property
     def _outvoted(self) -> Flags:
         """Flag the thin arms whose direction has too few more reports kept than removed."""
-        if not (len(self.span.seen) and self.thin.any()):
+        if not (len(self.span.seen) and np.count_nonzero(self.thin)):
             return np.zeros(len(self.thin), dtype=bool)
         needed = self.model.votes + (self.sample.totals - self.readings.kept)
         # A direction has 1 / leverage reports' worth.

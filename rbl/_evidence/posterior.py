@@ -41,13 +41,13 @@ class Span:
 
     @classmethod
     def of(cls, features: Features, reported: Flags, backend: str) -> Self:
-        seen = (reported & ~features.alone).nonzero()[0]
+        seen = (reported & features.joined).nonzero()[0]
         shared = features.shared
-        basis = whiten(shared[seen], backend)
+        basis = whiten(shared.take(seen, axis=0), backend)
         if basis.shape[1] == shared.shape[1]:
-            return cls(seen, features.with_level, reported | ~features.alone)
+            return cls(seen, features.with_level, reported | features.joined)
         known = np.where(features.alone, reported, within_span(shared, shared[seen], basis))
-        rows = np.column_stack([shared @ basis, ~features.alone])
+        rows = np.column_stack([shared @ basis, features.joined])
         return cls(seen, np.ascontiguousarray(rows), known)
 
 
@@ -106,9 +106,9 @@ class Posterior:
     def wins(self, arms: Integers, draws: int, rng: np.random.Generator) -> Integers:
         """Return how often each of the known `arms` is their best, in `draws` samples."""
         rows, parts = self.span.rows, self.parts
-        numbers = (rows.shape[1] + 1) * ((draws + len(parts.chances)) // 2)
-        offset, normals = rng.random(), rng.standard_normal(numbers + len(arms) + SPARE_NORMALS)
-        threads = resources.threads_for(2 * numbers * len(arms))
+        numbers = (draws + len(parts.chances)) // 2 + rows.shape[1] + len(arms) + SPARE_NORMALS
+        offset, normals = rng.random(), rng.standard_normal(numbers)
+        threads = resources.threads_for(draws * len(arms) * rows.shape[1])
         return kernels(self.backend).count_wins(rows, parts, arms, draws, offset, normals, threads)
 
     def _loadings(self, g: int, arms: Integers) -> Floats:

@@ -1,5 +1,7 @@
 """Well-scaled coordinates for the span of some rows."""
 
+from functools import cache
+
 import numpy as np
 
 from rbl._backend.linalg import kernels
@@ -7,13 +9,14 @@ from rbl._base import resources
 from rbl._base.arrays import Flags, Floats, Matrix
 
 _CHUNK_ENTRIES = 1 << 20
+_kernels = cache(kernels)
 
 
 def whiten(rows: Matrix, backend: str) -> Floats:
     """Return W such that `rows @ W` has orthonormal columns."""
     if rows.size == 0:
         return np.zeros((rows.shape[1], 0))
-    return kernels(backend).whiten(rows, None, resources.threads_for(rows.size * rows.shape[1]))
+    return _kernels(backend).whiten(rows, None, resources.threads_for(rows.size * rows.shape[1]))
 
 
 def orthonormal(arms: Matrix, backend: str) -> Floats:
@@ -34,6 +37,8 @@ def within_span(features: Floats, rows: Floats, basis: Floats) -> Flags:
     """Flag the features that are combinations of `rows`, given their whitening `basis`."""
     if basis.shape[1] == features.shape[1]:
         return np.ones(len(features), dtype=bool)
+    if basis.shape[1] == 0:
+        return np.all(features == 0, axis=1)
     span = np.linalg.qr(rows.T @ (rows @ basis))[0]
     outside = features - features @ span @ span.T
     return np.linalg.norm(outside, axis=1) <= 1e-7 * np.linalg.norm(features, axis=1)

@@ -78,7 +78,7 @@ def _plausible(fit: Fit, final: bool) -> tuple[Floats, Flags, Floats] | None:
     noise = clients.noise
     if noise.noise_scale is None or fit.kept is sample.weights:
         return None
-    centres = np.where(readings.kept > 0, readings.means, fit.posterior.estimate)
+    centres = np.where(readings.kept, readings.means, fit.posterior.estimate)
     found = kernels(fit.model.backend).tail_sums(
         sample.values, sample.weights, fit.kept, sample.starts, centres,
         clients.deviations(sample), _ABSURD, bool(noise.bounds),

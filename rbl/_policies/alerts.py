@@ -34,9 +34,10 @@ class Situation:
         return np.rint(self.fit.removed_share * self.book.reports).astype(np.int64)
 
     def removals(self) -> str:
-        if self.too_many_suspects or self.fit.keeps_all:
+        if self.too_many_suspects:
             return self.too_many_suspects
-        removed, received = int(self.removed().sum()), int(self.book.reports.sum())
+        received = int(self.book.reports.sum())
+        removed = round(self.fit.removed_overall * received)
         contamination = self.fit.model.estimator.contamination
         if removed <= 1.25 * allowance(contamination, received) + 4:
             return ""
@@ -47,7 +48,7 @@ class Situation:
         )
 
     def tail(self) -> str:
-        if self.fit.keeps_all or not (tail := honest_tail(self.fit, self.active, self.done)):
+        if not (tail := honest_tail(self.fit, self.active, self.done)):
             return ""
         now, believed = figures([tail.estimate, tail.believed])
         arm = self.names.shown(tail.arm)
@@ -66,9 +67,10 @@ class Situation:
 
     def silence(self) -> str:
         book, sample = self.book, self.fit.sample
-        empty = sample.starts[1:] == sample.starts[:-1]
-        if (book.closed < 2 and not self.done) or not (asked := book.expected * empty).any():
+        empty = sample.totals == 0
+        if (book.closed < 2 and not self.done) or not np.count_nonzero(book.expected[empty]):
             return ""
+        asked = book.expected * empty
         others = int(book.expected.sum() - asked.sum())
         rate = min(int(book.reports[~empty].sum()) / others, 1) if others else float(self.done)
         least = _OVERDUE if book.clients.single_rewards else _OVERDUE_MEANS

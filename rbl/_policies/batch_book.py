@@ -78,7 +78,7 @@ class BatchBook:
         batch, due = self._due[index]
         excess = told.copy()
         excess[batch.arms] -= due
-        if excess.max() > 0:
+        if excess[excess.argmax()] > 0:
             arm = int((excess > 0).argmax())
             if arm not in batch.arms:
                 raise ValueError(
@@ -107,7 +107,7 @@ class BatchBook:
         return int((self._expected(batch) - due).sum())
 
     def is_complete(self) -> bool:
-        return self.issued > self.closed and not self._due[self.closed][1].any()
+        return self.issued > self.closed and not np.count_nonzero(self._due[self.closed][1])
 
     def add_arms(self, count: int) -> None:
         totals = np.pad([self.pulls, self.expected, self.reports], ((0, 0), (0, count)))
@@ -149,7 +149,7 @@ class BatchBook:
             self._drop_if_complete(batch.index)
 
     def _drop_if_complete(self, index: int) -> None:
-        if index < self.closed and not self._due[index][1].any():
+        if index < self.closed and not np.count_nonzero(self._due[index][1]):
             del self._due[index]
 
     def _expected(self, batch: Batch) -> Integers:

@@ -40,7 +40,7 @@ def explore(
     go to all arms alike. `nu` is the paper's least share under M2; None is half of an equal one.
     """
     model, fit = evidence.model, evidence.fit()
-    unsure = fit.fragile.any() or not fit.known[arms].all()
+    unsure = bool(fit.fragile.any() or not fit.known[arms].all())
     hedge = np.zeros(evidence.n_arms, dtype=np.int64)
     shared = arms[~model.features.alone[arms]]
     if not model.linear and len(shared) > 1:
@@ -67,6 +67,8 @@ def confirm(evidence: Evidence, active: Integers, size: int, turn: Turn) -> Inte
     """Return a few pulls of the arms that are unseen, or that false reports may have judged."""
     model, fit = evidence.model, evidence.fit()
     counts = np.zeros(evidence.n_arms, dtype=np.int64)
+    if not np.count_nonzero(fit.fragile | ~fit.known):
+        return counts
     unknown = active[~fit.known[active]]
     if len(unknown):
         repeats = math.ceil(model.votes) + 1
@@ -108,7 +110,7 @@ def _spread(features: Features, arms: Integers, size: int, layers: int, backend:
         if len(unused) == 0:
             break
         design = optimal_design(features.shared[unused], tol=_TOLERANCE, backend=backend)
-        room = size - np.count_nonzero(weights)
+        room = size - int(np.count_nonzero(weights))
         if room < len(design.support):
             if layer == 0:
                 weights[unused] = round_quickly(design, max(room, design.rank))

@@ -72,7 +72,8 @@ class Names:
     def _checked(self, rows: np.ndarray, argument: str) -> Integers:
         _require_vector(rows, argument)
         n = len(self.labels)
-        if rows.size and not (rows.dtype.kind != "f" and rows.min() >= 0 and rows.max() < n):
+        # Seen as unsigned, a negative number is a huge one.
+        if rows.size and not (rows.dtype == np.int64 and rows.view(np.uint64).max() < n):
             unknown = ~((rows >= 0) & (rows < n) & (rows == np.floor(rows)))
             if unknown.any():
                 first = rows[unknown][0]

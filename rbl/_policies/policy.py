@@ -92,7 +92,7 @@ class Policy:
             raise RuntimeError(f"the run is done: all {self.horizon:,} pulls have been asked for")
         size = parts.schedule.size(size, book.spent, book.latest_size)
         if book.unasked_lately:
-            self._learn(None, 0)
+            self._learn(None)
         active, last = parts.active, book.spent + size == self.horizon
         turn = Turn(book.issued, size, last, book.pulls, parts.rng)
         counts = parts.allocator.allocate(parts.evidence, active, turn)
@@ -282,20 +282,20 @@ class Policy:
             parts.evidence.sources.require_same_kind(senders[0])
         return told, senders
 
-    def _learn(self, batch: Batch | None, answered: int) -> None:
+    def _learn(self, batch: Batch | None) -> None:
         parts = self._parts
-        if parts.allocator.learns and (answered or parts.book.unasked_lately):
+        if parts.allocator.learns and (parts.book.unasked_lately or parts.book.answered()):
             parts.allocator.learn(parts.evidence, parts.course(), batch)
         parts.book.unasked_lately = 0
 
     def _close(self) -> list[Warning]:
         parts, book = self._parts, self._parts.book
         if (batch := book.open) is not None:
-            self._learn(batch, book.answered())
+            self._learn(batch)
             book.close()
             parts.evidence.settle()
         elif book.unasked_lately:
-            self._learn(None, 0)
+            self._learn(None)
             parts.evidence.fade()
         else:
             return []

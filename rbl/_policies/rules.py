@@ -92,7 +92,10 @@ class Adaptive(Rule):
             return None
         shares = np.ones(evidence.n_arms)
         chances = _chances(fit, leader, active, np.zeros(len(active)))
-        shares[active] = np.sqrt(np.minimum(chances / _CONTENDER, 1))
+        if evidence.fading < 1:  # no verdict is final, so there is no hurry to reach one
+            shares[active] = np.minimum(2 * chances, 1)
+        else:
+            shares[active] = np.sqrt(np.minimum(chances / _CONTENDER, 1))
         return Interest(shares, leader)
 
     def uncovered(self, course: Course) -> str:

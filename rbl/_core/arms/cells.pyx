@@ -69,7 +69,7 @@ cdef Borders borders_of(Series series, int shift, const Rule* rule) noexcept nog
 cdef inline bint together(double lower, double upper, const Borders* borders) noexcept nogil:
     if (bits_of(lower) ^ bits_of(upper)) >> borders.shift:
         return False
-    return (
+    return lower == upper or (
         slot_of(lower, borders) == slot_of(upper, borders)
         and not lower < borders.low_wall <= upper
         and not lower <= borders.high_wall < upper
@@ -227,7 +227,7 @@ def merge(first, second, grid):
 
 
 def unpack(cells, Py_ssize_t n_arms):
-    """Return where each arm's possible reports start, their cells' means and weights, and totals."""
+    """Return where each arm's possible cells start, their means and weights, and arms' totals."""
     cdef Side side = side_of(cells)
     cdef Py_ssize_t arm, i, g = 0
     cdef int bits = CODE_BITS

@@ -11,9 +11,10 @@ from libc.string cimport memcpy, memmove, memset
 
 from rbl._core.arms.buffers cimport doubles, integers, new_doubles, new_matrix, zero_integers
 from rbl._core.arms.cells cimport (
-    WIDTH, Borders, Cell, Rule, Series, bits_of, borders_of, head_of, join_cells, most_cells,
-    rule_of, slot_of, tally_series,
+    WIDTH, Borders, Cell, Rule, Series, borders_of, head_of, join_cells, most_cells, rule_of,
+    tally_series,
 )
+from rbl._core.base.dense cimport simd_level
 from rbl._core.base.runtime cimport Run, begin, check, finish, parallel_for
 
 from rbl._base.cell_layout import CODE_BITS
@@ -22,8 +23,15 @@ cnp.import_array()
 
 cdef extern from *:
     """
+    #define RBL_TEMPLATE "arms/rewards_loops.h"
+    #include "base/multiversion.h"
+    #define rbl_find_keys(level, ...) RBL_PICK(level, find_keys)(__VA_ARGS__)
     #define rbl_sort_of(descr) PyDataType_GetArrFuncs(descr)->sort[NPY_QUICKSORT]
     """
+    void rbl_find_keys(
+        int level, const double* values, Py_ssize_t n, int shift, double centre, double density,
+        double reach, double low_wall, double high_wall, uint64_t* keys,
+    ) noexcept nogil
     ctypedef int (*Sort "PyArray_SortFunc *")(void*, cnp.npy_intp, void*) noexcept nogil
     Sort rbl_sort_of(cnp.dtype descr)
 
@@ -31,8 +39,9 @@ cdef enum:
     FIRST = 2048  # rewards that set the borders
     HASHED_FROM = 4096  # rewards, below which sorting is as quick
     MOST_FINE = 2048  # cells in the table, at which they are joined
-    HASH_BITS = 14
-    TAG_BITS = 12  # of a key, which hold the window's cell and the side of the walls
+    HASH_BITS = 15
+    BLOCK = 256
+    MOST_STEPS = 255  # of a window whose cells a key can tell apart
     SORT_FLOPS = 100  # what a reward costs
 
 cdef uint64_t GOLDEN = 0x9E3779B97F4A7C15ULL
@@ -41,7 +50,7 @@ cdef Sort sort = rbl_sort_of(cnp.PyArray_DescrFromType(cnp.NPY_FLOAT64))
 
 cdef struct Table:
     uint16_t[1 << HASH_BITS] places  # one more than a cell's number, or 0
-    uint64_t[MOST_FINE] keys
+    uint64_t[MOST_FINE] keys, sought
     double[MOST_FINE] lows
     Cell[MOST_FINE] cells, ordered
 
@@ -57,15 +66,13 @@ cdef struct Job:
     Table* tables  # one for each worker
 
 
-cdef inline uint64_t key_of(double value, const Borders* borders) noexcept nogil:
-    """Values with one key belong in one cell."""
-    if borders.shift < TAG_BITS:
-        return bits_of(value)
-    return (
-        bits_of(value) >> borders.shift << TAG_BITS
-        | <uint64_t> (4 * (slot_of(value, borders) + <int> borders.reach + 1))
-        | <uint64_t> (value < borders.low_wall) << 1
-        | <uint64_t> (value > borders.high_wall)
+cdef void find_keys(
+    const double* values, Py_ssize_t n, const Borders* borders, uint64_t* keys
+) noexcept nogil:
+    """Values with one key belong in one cell. Both arrays need room for padded(n)."""
+    rbl_find_keys(
+        simd_level(), values, n, borders.shift, borders.centre, borders.density, borders.reach,
+        borders.low_wall, borders.high_wall, keys,
     )
 
 
@@ -84,36 +91,49 @@ cdef Py_ssize_t coarsen(Table* table, Py_ssize_t n, Borders* borders, Rule* rule
     for i in range(n):
         table.lows[i] = table.cells[i].low
     sort(table.lows, n, NULL)
+    find_keys(table.lows, n, borders, table.sought)
     for i in range(n):
-        cells[i] = table.cells[place_of(table, key_of(table.lows[i], &before))[0] - 1]
+        cells[i] = table.cells[place_of(table, table.sought[i])[0] - 1]
     borders[0] = borders_of(Series(&cells.low, &cells.weight, n, WIDTH), before.shift, rule)
     if before.shift and borders.centre != before.centre:
         return 0
     return join_cells(cells, n, borders)
 
 
+cdef void refill(Table* table, Py_ssize_t n, const Borders* borders) noexcept nogil:
+    """Start the table afresh with the n ordered cells."""
+    cdef Py_ssize_t i
+    memset(table.places, 0, sizeof(table.places))
+    for i in range(n):
+        table.cells[i], table.lows[i] = table.ordered[i], table.ordered[i].low
+    find_keys(table.lows, n, borders, table.keys)
+    for i in range(n):
+        place_of(table, table.keys[i])[0] = i + 1
+
+
 cdef Py_ssize_t hash_cells(
     const double* values, Py_ssize_t count, Borders* borders, Rule* rule, Table* table
 ) noexcept nogil:
     """Fill `table.ordered`, and return the number of cells, or 0 if only a sort will do."""
-    cdef Py_ssize_t i, n = 0, done = 0
-    cdef uint64_t key
+    cdef Py_ssize_t i, size, n = 0, done = 0
     cdef uint16_t* place
     cdef Cell* cell
     cdef double value, head
-    cdef Borders now
-    while True:
-        now = borders[0]
-        memset(table.places, 0, sizeof(table.places))
-        for i in range(n):
-            table.cells[i], table.keys[i] = table.ordered[i], key_of(table.ordered[i].low, &now)
-            place_of(table, table.keys[i])[0] = i + 1
-        while done < count and n < MOST_FINE:
-            value = values[done] + 0.0
-            key = key_of(value, &now)
-            place = place_of(table, key)
+    cdef double[BLOCK] block
+    refill(table, 0, borders)
+    while done < count:
+        if n > MOST_FINE - BLOCK:
+            n = coarsen(table, n, borders, rule)
+            if n == 0 or n > MOST_FINE - BLOCK:
+                return 0
+            refill(table, n, borders)
+        size = min(<Py_ssize_t> BLOCK, count - done)
+        memcpy(block, values + done, size * sizeof(double))
+        find_keys(block, size, borders, table.sought)
+        for i in range(size):
+            value, place = block[i] + 0.0, place_of(table, table.sought[i])
             if not place[0]:
-                table.keys[n], table.cells[n] = key, Cell(value, value, 0, 0, 0)
+                table.keys[n], table.cells[n] = table.sought[i], Cell(value, value, 0, 0, 0)
                 n += 1
                 place[0] = n
             cell, head = &table.cells[place[0] - 1], head_of(value)
@@ -121,10 +141,8 @@ cdef Py_ssize_t hash_cells(
             cell.weight += 1
             cell.head += head
             cell.tail += value - head
-            done += 1
-        n = coarsen(table, n, borders, rule)
-        if done == count or n == 0:
-            return n
+        done += size
+    return coarsen(table, n, borders, rule)
 
 
 cdef Borders sorted_borders(Job* job, Py_ssize_t start, Py_ssize_t n) noexcept nogil:
@@ -139,7 +157,7 @@ cdef void summarise_group(void* context, Py_ssize_t g, int worker) noexcept nogi
     cdef Py_ssize_t start = job.starts[g], count = job.starts[g + 1] - start, n
     cdef Cell* out = job.cells + job.rooms[g]
     cdef Borders borders
-    if count >= HASHED_FROM and most_cells(&job.rule) < MOST_FINE:
+    if count >= HASHED_FROM and job.rule.steps <= MOST_STEPS:
         borders = sorted_borders(job, start, FIRST)
         n = hash_cells(job.values + start, count, &borders, &job.rule, job.tables + worker)
         if n:

@@ -35,7 +35,7 @@ def consensus(
         residuals = means - design @ theta[:-1]
     usual = _median(errors * np.sqrt(votes))
     root = solve(design, np.maximum(errors, usual / np.sqrt(votes)), means, 0)[2]
-    misfit = np.sqrt(np.sum(residuals[~judged] ** 2) / max(np.sum(~judged), 1))
+    misfit = np.sqrt(np.sum(residuals[~judged] ** 2) / max(int(np.sum(~judged)), 1))
     return scale * np.array([rows @ theta, np.hypot(np.linalg.norm(rows @ root, axis=1), misfit)])
 
 

@@ -17,8 +17,7 @@ def count_wins(
     normals: Floats,
     threads: int,
 ) -> Integers:
-    p, stride = rows.shape[1], (draws + len(components.chances)) // 2
-    shared, pool = normals[: p * stride].reshape(p, stride), normals[p * stride :]
+    p = rows.shape[1]
     ends = np.minimum(components.chances.cumsum() * draws + offset, draws).astype(int)
     ends[-1] = draws
     wins, used = np.zeros(len(arms), dtype=np.int64), 0
@@ -33,8 +32,8 @@ def count_wins(
         step, ups = max(1, _CHUNK_ENTRIES // len(places)), (count + 1) // 2
         for at in range(0, ups, step):
             columns = used + np.arange(at, min(at + step, ups))
-            apart = own[places] * pool[columns[:, None] + places]
-            apart += (loadings[places] @ shared[:, columns]).T
+            apart = own[places] * normals[columns[:, None] + p + places]
+            apart += normals[columns[:, None] + np.arange(p)] @ loadings[places].T
             best = np.argmax(np.vstack([apart, -apart[: count // 2 - at]]) - gaps[places], axis=1)
             wins += np.bincount(places[best], minlength=len(arms))
         used += ups

@@ -9,10 +9,11 @@ from rbl._base.arrays import Floats
 def solve(
     design: Floats, errors: Floats, means: Floats, level: float
 ) -> tuple[float, Floats, Floats]:
-    """Return the log evidence, the coefficients with the level's last, and their covariance's root."""
+    """Return the log evidence, the coefficients (the level's last) and their covariance's root."""
     p = design.shape[1] + 1
     data = np.column_stack([design, np.full(len(design), level), means]) / errors[:, None]
-    triangle = np.linalg.qr(np.vstack([data, np.eye(p + 1)[p - 1], np.zeros(p + 1)]), mode="r")
+    data = np.vstack([data, np.eye(p + 1)[p - 1], np.zeros(p + 1)])
+    triangle = np.asarray(np.linalg.qr(data, mode="r"))
     triangle *= np.where(np.diag(triangle) < 0, -1, 1)[:, None]
     root = np.ascontiguousarray(solve_triangular(triangle[:p, :p], np.eye(p)))
     root[-1] *= level

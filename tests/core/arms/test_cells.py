@@ -33,7 +33,7 @@ def assert_same(cells, others):
 
 @pytest.mark.parametrize("kind", REWARDS)
 @pytest.mark.parametrize("shuffled", [False, True])
-def test_hashing_gives_the_cells_of_a_sort(kind, shuffled):
+def test_hashing_gives_the_cells_of_a_sort(kind, shuffled, instructions):
     rng, sizes = np.random.default_rng(0), [30_000, 0, 1, 700, 9000]
     arms = np.repeat(np.arange(5), sizes)
     values = np.concatenate([REWARDS[kind](rng, n) for n in sizes])

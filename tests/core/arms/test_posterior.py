@@ -23,7 +23,7 @@ def arms_of(rng, n, d, bend=0.0):
 
 def wins(family, rows, parts, draws, seed=0, threads=1):
     rng, n = np.random.default_rng(seed), len(rows)
-    numbers = (rows.shape[1] + 1) * ((draws + len(parts.chances)) // 2)
+    numbers = rows.shape[1] + (draws + len(parts.chances)) // 2
     normals = rng.standard_normal(numbers + n + arm_model.SPARE_NORMALS)
     return family.count_wins(rows, parts, np.arange(n), draws, rng.random(), normals, threads)
 
@@ -97,7 +97,7 @@ class TestEachBackend:
         assert family.consensus(*given)[0, 0] == pytest.approx(honest, abs=3 * errors[0])
 
 
-def test_threads_change_no_draw():
+def test_threads_change_no_draw(instructions):
     rows, _, means, errors = arms_of(np.random.default_rng(3), 500, 20)
     none = np.zeros(500, dtype=bool)
     results = []
@@ -105,3 +105,14 @@ def test_threads_change_no_draw():
         given = rows, np.arange(500), none, none, means, 100 * errors, 1.0, False, threads
         results.append(wins(COMPILED, rows, COMPILED.condition(*given)[0], 4000, 0, threads))
     np.testing.assert_array_equal(*results)
+    np.testing.assert_array_equal(results[0], wins(TWIN, rows, TWIN.condition(*given)[0], 4000))
+
+
+@pytest.mark.parametrize("d", [2, 20])
+def test_shares_vary_no_more_than_those_of_independent_draws(d):
+    rows, _, means, errors = arms_of(np.random.default_rng(4), 60, d)
+    none = np.zeros(60, dtype=bool)
+    parts, _ = COMPILED.condition(rows, np.arange(60), none, none, 0 * means, errors, 1.0, True, 1)
+    shares = np.array([wins(COMPILED, rows, parts, 2048, seed) for seed in range(200)]) / 2048
+    independent = shares.mean(axis=0) @ (1 - shares.mean(axis=0)) / 2048
+    assert shares.var(axis=0).sum() < 1.1 * independent
