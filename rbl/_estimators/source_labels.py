@@ -35,6 +35,14 @@ def read_labels(sources: Any, count: int, what: str = "report") -> tuple[Labels,
     return _numbered(labels)
 
 
+def find(names: Labels, among: Labels) -> Integers:
+    """Return each label's place among ascending ones, or -1."""
+    if len(among) == 0:
+        return np.full(len(names), -1)
+    places = np.minimum(among.searchsorted(names), len(among) - 1)
+    return np.where(among[places] == names, places, -1)
+
+
 def are_text(names: Labels) -> bool:
     return len(names) > 0 and isinstance(names[0], str)
 

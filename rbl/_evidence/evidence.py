@@ -16,6 +16,7 @@ from rbl._evidence.sample import Readings, Sample
 from rbl._evidence.source_fit import Judgement, fit_with_sources
 from rbl._evidence.source_ledger import Bins, Ledger
 from rbl._evidence.source_store import LineUp, SourceStore
+from rbl._evidence.source_weighing import Weighing
 
 _NEAR_RANGES = 10  # a report this many ranges above `bounds` may be an honest one
 
@@ -55,7 +56,9 @@ class Evidence:
             refused, reports = reports.where(~possible), reports.where(possible)
             low, high = self.clients.noise.bounds or (0, -np.inf)
             near = (refused.values > high) & (refused.values <= high + _NEAR_RANGES * (high - low))
-            self._store.add(Reports(refused.arms, near.astype(float), refused.counts), age, rejected=True)
+            self._store.add(
+                Reports(refused.arms, near.astype(float), refused.counts), age, rejected=True
+            )
         self._store.add(reports, age)
         self._pooled = self._fit = None
 
@@ -82,13 +85,8 @@ class Evidence:
     def fit(self) -> Fit:
         if self._fit is None:
             cells, drift = self._pool()
-            sample, self._judgement = self._sample(cells), None
-            if self.sources:
-                ledger, store = self.sources.pooled(self.fading, self._line_up), self.sources
-                self._judgement = fit_with_sources(self.model, sample, drift.level, ledger, store)
-                self._fit = self._judgement.fit
-            else:
-                self._fit = self.model.fit(sample, drift.level)
+            self._judgement = judged = self._judge(cells, drift) if self.sources else None
+            self._fit = judged.fit if judged else self.model.fit(self._sample(cells), drift.level)
         return self._fit
 
     def judgement(self) -> Judgement | None:
@@ -139,25 +137,41 @@ class Evidence:
 
     def _pool(self) -> tuple[Cells, Drift]:
         if self._pooled is None:
-            store, drift = self._store, self._drift
-            pooled, self._line_up = store.settled, {}
-            for age, cells in store.recent().items():
-                weight = self.fading**age
-                if self.clients.shifted:
-                    past, now = self._read(pooled), self._read(cells)
-                    drift = drift.after(past, now, weight)
-                    cells = cells.lowered(drift.latest, store.grid, store.backend)
-                    self._line_up[age] = drift.latest, (shares := worth(past, now))
-                    cells = cells.scaled(weight * shares[cells.cell_arms])
-                elif weight < 1:
-                    cells = cells.scaled(weight)
-                pooled = pooled.merged(cells, store.grid, store.backend)
-            self._pooled = pooled, drift
+            self._pooled = self._merge(None)
+            if self._line_up and self.sources:
+                # False sources must not set a batch's shift, but a shift is needed to find them.
+                judged = self._judge(*self._pooled)
+                if judged.verdict.weight.min(initial=1) < 1:
+                    self._pooled = self._merge(judged)
         return self._pooled
+
+    def _merge(self, judged: Judgement | None) -> tuple[Cells, Drift]:
+        store, drift, sources = self._store, self._drift, self.sources
+        pooled, self._line_up = store.settled, {}
+        for age, cells in store.recent().items():
+            weight = self.fading**age
+            if self.clients.shifted:
+                past = self._read(pooled, sources.lined_up(self.fading, self._line_up), judged)
+                now = self._read(cells, sources.of_age(age), judged)
+                drift = drift.after(past, now, weight)
+                cells = cells.lowered(drift.latest, store.grid, store.backend)
+                self._line_up[age] = drift.latest, (shares := worth(past, now))
+                cells = cells.scaled(weight * shares[cells.cell_arms])
+            elif weight < 1:
+                cells = cells.scaled(weight)
+            pooled = pooled.merged(cells, store.grid, store.backend)
+        return pooled, drift
+
+    def _judge(self, cells: Cells, drift: Drift) -> Judgement:
+        ledger = self.sources.pooled(self.fading, self._line_up)
+        return fit_with_sources(self.model, self._sample(cells), drift.level, ledger, self.sources)
 
     def _sample(self, cells: Cells) -> Sample:
         return Sample.of(cells, self.n_arms, self.model.backend)
 
-    def _read(self, cells: Cells) -> Readings:
+    def _read(self, cells: Cells, ledger: Ledger | None, judged: Judgement | None) -> Readings:
         sample, estimator = self._sample(cells), self.model.estimator
+        if ledger:
+            weights = judged.weights_of(ledger.names) if judged else np.ones(len(ledger.names))
+            sample = Weighing(self.model, sample, ledger, self.sources.bins).sample(weights)
         return estimator.read(sample, estimator.keep(sample))

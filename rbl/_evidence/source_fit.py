@@ -8,20 +8,21 @@ import numpy as np
 from rbl._backend.sources import Cells as SourceCells
 from rbl._base.arrays import Floats
 from rbl._estimators.source_filter import RIDGE, Verdict, heaviness, judge
-from rbl._estimators.source_limits import comparable, standing
+from rbl._estimators.source_labels import Labels, find
+from rbl._estimators.source_limits import comparable
 from rbl._estimators.source_table import Sources, ranked
 from rbl._evidence.fit import Fit, Model
 from rbl._evidence.sample import Sample
 from rbl._evidence.source_ledger import Bins, Ledger
-from rbl._evidence.source_pairs import Pairs, extra_variances, repetition
-from rbl._evidence.source_reweighting import Reweighting, ratio
+from rbl._evidence.source_pairs import extra_variances, repetition
+from rbl._evidence.source_reweighting import ratio
 from rbl._evidence.source_store import SourceStore
+from rbl._evidence.source_weighing import Weighing
 
 _OWN_ARMS = 64  # the busiest arms each have a direction; the rest are seen by their features
 _MOST_FEATURES = 32
 _FLAT = 1e-9  # of the largest eigenvalue: a direction that no report bears on
 _FARTHEST = 1e3  # standard deviations, beyond which a residual says no more
-_UNEVEN = 2  # times an arm's mean reports per source, below which none can be over the limit
 
 
 @dataclass(frozen=True)
@@ -38,21 +39,25 @@ class Judgement:
         weight, score, _ = self.verdict
         return ranked(self.ledger.names, self.ledger.reports, weight, score, self.counted)
 
+    def weights_of(self, names: Labels) -> Floats:
+        """Return the weights of these sources. One that was not judged is believed."""
+        return np.append(self.verdict.weight, 1)[find(names, self.ledger.names)]
+
 
 def fit_with_sources(
     model: Model, sample: Sample, level: float, ledger: Ledger, store: SourceStore
 ) -> Judgement:
     """Judge the sources in `ledger`, and fit `sample` as if each had sent what it counts for."""
     arms = _Arms(model, sample, level, ledger, store.bins)
-    pairs = arms.pairs
+    pairs, weighing, sent = arms.pairs, arms.weighing, arms.weighing.pairs.counts
     sizes = pairs.by_source(pairs.counts)
-    set_aside = ledger.rejected + np.maximum(pairs.by_source(arms.sent) - sizes, 0)
-    terms = sizes, arms.standing, arms.contamination, model.backend
+    set_aside = ledger.rejected + np.maximum(pairs.by_source(sent) - sizes, 0)
+    terms = sizes, weighing.standing, weighing.contamination, model.backend
     verdict = judge(arms.cells, *terms, rejected=set_aside)
     # Liars repeat themselves too, so only the believed sources can show that honest ones do.
     if (repeated := arms.repetition(verdict.weight)).any():
         verdict = judge(partial(arms.cells, repeated=repeated), *terms, rejected=set_aside)
-    fit, factors = arms.fit(verdict.weight), arms.factors(verdict.weight)
+    fit, factors = arms.fit(verdict.weight), weighing.factors(verdict.weight)
     readings, deviations = fit.readings, _deviations(fit)
     own, shared = extra_variances(pairs, arms.residuals(fit), factors, readings.kept)
     # Decisions serve the traffic to come. As far as the same sources return, their tastes are its
@@ -61,7 +66,7 @@ def fit_with_sources(
     errors = np.hypot(readings.errors, deviations * np.sqrt(newcomers * own))
     shared_errors = np.sqrt(shared + (1 - newcomers) * own)
     shared_errors *= np.where(readings.kept > 0, deviations, readings.spread)
-    distrusted = pairs.by_arm((1 - verdict.weight[pairs.sources]) * arms.sent)
+    distrusted = pairs.by_arm((1 - verdict.weight[pairs.sources]) * sent)
     filtered = np.maximum(1 - ratio(readings.kept, fit.sample.totals), 0)
     removed = sample.rejected + distrusted + filtered * (sample.totals - distrusted)
     fit = replace(
@@ -79,21 +84,13 @@ class _Arms:
     def __init__(
         self, model: Model, sample: Sample, level: float, ledger: Ledger, bins: Bins
     ) -> None:
-        estimator = model.estimator
         self._model, self._level = model, level
-        self.contamination = estimator.contamination if estimator.robust else 0.0
-        self._reweighting = Reweighting(
-            sample, ledger, bins, model.estimator.clients.noise, model.backend
+        self.weighing = weighing = Weighing(model, sample, ledger, bins)
+        every, self._reweighting, self._limits = (
+            weighing.pairs,
+            weighing.reweighting,
+            weighing.limits,
         )
-        self.unlabelled = self._reweighting.unlabelled
-        every = Pairs.of(ledger, sample.n_arms)
-        self.sent, self._pieces = every.counts, every.of_pieces
-        self.pairs = every
-        self.standing = standing(
-            every.by_source(self.sent), self.contamination, ledger.presence, self.unlabelled.sum()
-        )
-        self._limits = self.standing.limits[every.sources]
-        self._limit_each_arm(ledger.presence)
         self._latest: tuple[Floats, Fit] | None = None
 
         # Values that the filter of single reports removes are not held against a source twice.
@@ -112,14 +109,9 @@ class _Arms:
         self._means = ratio(every.sums(kept * values), self.pairs.counts)
         self._kept, self._values = kept, values
 
-    def factors(self, weights: Floats) -> Floats:
-        """Return the factor on each pair's reports."""
-        return weights[self.pairs.sources] * self._limits
-
     def fit(self, weights: Floats) -> Fit:
         if self._latest is None or not np.array_equal(weights, self._latest[0]):
-            sample = self._reweighting.sample(self.factors(weights)[self._pieces])
-            self._latest = weights, self._model.fit(sample, self._level)
+            self._latest = weights, self._model.fit(self.weighing.sample(weights), self._level)
         return self._latest[1]
 
     def residuals(self, fit: Fit) -> Floats:
@@ -129,7 +121,7 @@ class _Arms:
 
     def repetition(self, weights: Floats) -> Floats:
         """Return for each arm the share of a report's variance that its source repeats."""
-        fit, pairs, pieces = self.fit(weights), self.pairs, self._pieces
+        fit, pairs, pieces = self.fit(weights), self.pairs, self.pairs.of_pieces
         deviations = _deviations(fit)[pairs.arms][pieces]
         apart = _standardised(self._values - self._means[pieces], deviations)
         inside = _standardised(self._reweighting.piece_deviations(), deviations)
@@ -168,22 +160,6 @@ class _Arms:
         used = sizes >= _FLAT * sizes[-1]
         white = rows @ (axes[:, used] * np.sqrt(reports.sum() / (sizes[used] + RIDGE)))
         return np.ascontiguousarray(white, dtype=np.float32)
-
-    def _limit_each_arm(self, presence: Floats) -> None:
-        """A source of ordinary size could still swamp an arm that others seldom report on."""
-        pairs, sizes = self.pairs, self.sent * self._limits
-        present, largest = presence[pairs.sources], np.zeros(pairs.n_arms)
-        np.maximum.at(largest, pairs.arms, sizes / present)
-        mean = ratio(pairs.by_arm(sizes) + self.unlabelled, pairs.by_arm(present) + self.unlabelled)
-        uneven = np.flatnonzero(largest > _UNEVEN * np.maximum(mean, RIDGE))
-        if self.contamination and len(uneven):
-            order = np.argsort(pairs.arms.astype(np.min_scalar_type(pairs.n_arms)), kind="stable")
-            starts = np.append(0, np.cumsum(np.bincount(pairs.arms, minlength=pairs.n_arms)))
-            for arm in uneven.tolist():
-                own = order[starts[arm] : starts[arm + 1]]
-                self._limits[own] *= standing(
-                    sizes[own], self.contamination, present[own], self.unlabelled[arm]
-                ).limits
 
     def _as_read(self, values: Floats) -> Floats:
         estimator = self._model.estimator

@@ -1,12 +1,13 @@
 """The sources of the reports received: past batches as one ledger, and the latest apart."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from rbl._base.archive import Archive, Members
 from rbl._base.arrays import Floats
-from rbl._estimators.source_labels import Labels, are_text
+from rbl._estimators.source_labels import Labels, are_text, find
 from rbl._evidence.source_ledger import Bins, Ledger
 
 _MOST_WAITING = 1 << 16  # reports that are held one by one, so that small calls stay cheap
@@ -53,30 +54,31 @@ class SourceStore:
             calls[1:] = [Ledger.joined(calls[1:])]
 
     def pooled(self, fading: float, line_up: LineUp) -> Ledger:
-        parts = [] if self.settled is None else [self.settled]
-        if line_up and line_up is not self._pooled_by:  # reports without a source move it too
-            self._pooled, self._pooled_by = None, line_up
-        if self._pooled or not self._recent:
-            return self._pooled or parts[0]
-        for age, calls in sorted(self._recent.items()):
-            if age in line_up:
-                amount, by_arm = line_up[age]
-                calls = [Ledger.joined(calls).lowered(amount, self.bins).faded(fading**age, by_arm)]
-            elif fading < 1:
-                calls = [Ledger.joined(calls).faded(fading**age)]
-            parts += calls
-        self._pooled = Ledger.joined(parts)
+        if self.settled is not None and not self._recent:
+            return self.settled
+        if self._pooled is None or (line_up and line_up is not self._pooled_by):
+            self._pooled = Ledger.joined(self._parts(self._recent, fading, line_up))
+            self._pooled_by = line_up  # reports without a source move it too
         return self._pooled
+
+    def lined_up(self, fading: float, line_up: LineUp) -> Ledger | None:
+        """Return the sources of the past, and of the ages in `line_up`, if there are any."""
+        if not line_up:
+            return self.settled
+        parts = self._parts(line_up.keys() & self._recent.keys(), fading, line_up)
+        return Ledger.joined(parts) if parts else None
+
+    def of_age(self, age: int) -> Ledger | None:
+        return Ledger.joined(self._recent[age]) if age in self._recent else None
 
     def newcomers(self) -> float:
         """Return the share of the latest batch's reports whose sources were not known before."""
-        known, sent, new = self.settled.names if self.settled else (), 0, 0
-        for calls in self._recent.values() if len(known) else ():
-            for call in calls:
-                places = np.minimum(np.searchsorted(known, call.names), len(known) - 1)
-                sent += int(call.reports.sum())
-                new += int(call.reports[np.take(known, places) != call.names].sum())
-        return new / sent if sent else self._newcomers
+        calls = [call for calls in self._recent.values() for call in calls]
+        sent = sum(int(call.reports.sum()) for call in calls)
+        if self.settled is None or not sent:
+            return self._newcomers
+        known = self.settled.names
+        return sum(int(call.reports[find(call.names, known) < 0].sum()) for call in calls) / sent
 
     def settle(self, pooled: Ledger) -> None:
         self._newcomers = self.newcomers()
@@ -88,7 +90,7 @@ class SourceStore:
 
     def state(self) -> Members:
         members = {} if self.settled is None else self.settled.state("sources")
-        if self.settled is not None:
+        if members:
             members["source_newcomers"] = np.array([self._newcomers])
         if self._recent:
             members["source_ages"] = np.array(list(self._recent), dtype=np.int64)
@@ -105,3 +107,15 @@ class SourceStore:
                 ledger = Ledger.restore(saved, f"sources_{age}", n_arms)
                 self.require_same_kind(ledger.names)
                 self._recent[age] = [ledger]
+
+    def _parts(self, ages: Iterable[int], fading: float, line_up: LineUp) -> list[Ledger]:
+        parts = [] if self.settled is None else [self.settled]
+        for age in sorted(ages):
+            calls = self._recent[age]
+            if age in line_up:
+                amount, by_arm = line_up[age]
+                calls = [Ledger.joined(calls).lowered(amount, self.bins).faded(fading**age, by_arm)]
+            elif fading < 1:
+                calls = [Ledger.joined(calls).faded(fading**age)]
+            parts += calls
+        return parts

@@ -153,6 +153,18 @@ def test_sending_more_gains_no_weight(labelled, flood):
     assert_allclose(policy.summary().estimate, before, atol=0.003)
 
 
+@pytest.mark.parametrize("lie", ["flood", "sleepers"])
+def test_false_sources_do_not_set_a_batchs_shift(lie):
+    policy = observed([], [], batch_effects=True)
+    for day in range(4):
+        liars = 6 * (lie == "sleepers" and day > 0)
+        policy.observe(*(part := log(day, n=12_000, liars=liars))[:2], sources=part[2])
+        if lie == "flood" and day == 2:
+            policy.observe([0, 1, 2], [0, 0, 1], counts=10**6, sources=99)
+        policy.close_batch()
+    assert_allclose(policy.summary().estimate, RATES, atol=0.012)
+
+
 def test_a_large_honest_source_is_limited_but_not_blamed():
     arms, clicks, who = log(0, liars=0)
     policy = observed(arms, clicks, who)
