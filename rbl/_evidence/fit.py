@@ -70,6 +70,7 @@ class Fit:
     level: float
     shared_errors: Floats | None = None  # from sources that move every mean alike
     set_aside: Floats | None = None  # the share removed, if sources were weighed into `sample`
+    received: Floats | None = None  # the reports before that weighing
 
     @property
     def known(self) -> Flags:
@@ -112,8 +113,7 @@ class Fit:
     def removed_overall(self) -> float:
         """The share of all reports that is set aside."""
         sample = self.sample
-        if self.set_aside is not None:
-            each = sample.totals + sample.rejected
+        if self.set_aside is not None and (each := self.received) is not None:
             return float(self.set_aside @ each / (each.sum() or 1))
         received, kept = sum(sample.totals.tolist()), sum(self.readings.kept.tolist())
         if len(sample.cells.table) > len(sample.values):

@@ -68,12 +68,14 @@ def fit_with_sources(
     shared_errors *= np.where(readings.kept > 0, deviations, readings.spread)
     distrusted = pairs.by_arm((1 - verdict.weight[pairs.sources]) * sent)
     filtered = np.maximum(1 - ratio(readings.kept, fit.sample.totals), 0)
+    received = sample.totals + sample.rejected
     removed = sample.rejected + distrusted + filtered * (sample.totals - distrusted)
     fit = replace(
         fit,
         readings=replace(readings, errors=errors),
         shared_errors=shared_errors,
-        set_aside=ratio(removed, sample.totals + sample.rejected),
+        set_aside=ratio(removed, received),
+        received=received,
     )
     return Judgement(fit, ledger, verdict, pairs.by_source(factors * pairs.counts))
 

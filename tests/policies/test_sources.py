@@ -158,9 +158,12 @@ def test_false_sources_do_not_set_a_batchs_shift(lie):
     policy = observed([], [], batch_effects=True)
     for day in range(4):
         liars = 6 * (lie == "sleepers" and day > 0)
-        policy.observe(*(part := log(day, n=12_000, liars=liars))[:2], sources=part[2])
+        arms, clicks, who = log(day, n=12_000, liars=liars)
+        policy.observe(arms, clicks, sources=who)
         if lie == "flood" and day == 2:
             policy.observe([0, 1, 2], [0, 0, 1], counts=10**6, sources=99)
+            with pytest.warns(rbl.ConvergenceWarning, match="^3,000,000 of 3,036,000 reports"):
+                policy.close_batch()
         policy.close_batch()
     assert_allclose(policy.summary().estimate, RATES, atol=0.012)
 
