@@ -26,12 +26,12 @@ cdef extern from * nogil:
 
 cdef enum:
     TILE = 4       # columns that are sorted together
-    SPARSE = 16    # sampled departures, below which the whole column is read for more
+    SPARSE = 16    # with fewer sampled departures, or if all may be false, a column is read whole
     SUPPORT = 10   # departures whose mean says something
-    WINSORIZED = 32  # rows, below which a capped deviation is too noisy to be a unit
 
 cdef double GAP = 5      # times the last value: a jump that ends the column
 cdef double ODDS = 100   # against a chance jump in any column, when few values precede it
+cdef double LOG_ODDS = 4.6  # its logarithm, rounded down
 # In mean departures. A smooth tail that passes REACH has its median well short of BEYOND, unless
 # it is too heavy to have a mean.
 cdef double REACH = 20, BEYOND = 60
@@ -214,7 +214,7 @@ cdef void measure_piece(void* context, Py_ssize_t piece, int worker) noexcept no
             zeros += 1
         scales.spreads[j], scales.ties[j] = tile[middle + k], (zeros - 1.0) / m
         sizes = Sizes(tile + zeros * TILE + k, TILE, m - zeros, m)
-        if sizes.count < SPARSE and m < scales.held.count:
+        if sizes.count < max(<double> SPARSE, scales.share * m) and m < scales.held.count:
             sizes = read_column(scales.held, j, centres[k], tile + TILE * m, m)
         if scales.share < 0:
             scales.steps[j] = step_of(&sizes, sizes.count, scales.spreads[j])
@@ -269,11 +269,16 @@ cdef void measure_column(Scales* scales, Py_ssize_t j, const Sizes* sizes) noexc
     cdef double fence = 0, seen = sizes.seen, squares = 0, others = 0
     cdef Py_ssize_t inside = walk(sizes, sure, scales.held.d, &fence)
     cdef double cap = at(sizes, inside - 1)
-    # Wide data has no test of single columns, so a group must not inflate its column's unit.
-    if scales.wide and not scales.spreads[j]:
-        seen = inside
-    elif scales.wide and seen >= WINSORIZED:
-        cap = at(sizes, sure - 1)
+    if scales.wide:
+        # No test of single columns follows, so a group must not inflate its column's unit. But of
+        # thousands of short columns with ties or zeros, some have any small jump by chance.
+        cap = before_group(sizes, sure, inside, ODDS * scales.held.d)
+        if cap < at(sizes, sizes.count - 1) and has_ties(sizes):
+            while inside < sizes.count and at(sizes, inside) < BEYOND * at(sizes, inside - 1):
+                inside = walk(sizes, inside + 1, scales.held.d, &fence)
+            cap = at(sizes, inside - 1)
+        if not scales.spreads[j]:
+            seen = inside
     cap = max(cap, LEAST_UNIT)
     cdef double inverse = 1 / cap
     for i in range(0, inside - 1, 2):
@@ -286,6 +291,31 @@ cdef void measure_column(Scales* scales, Py_ssize_t j, const Sizes* sizes) noexc
     scales.fences[j] = min(fence / scales.units[j], NO_FENCE)
     if scales.wide:
         scales.fences[j] = max(scales.fences[j], GROSS * sqrt(scales.held.d))
+
+
+cdef bint has_ties(const Sizes* sizes) noexcept nogil:
+    """Return whether the median, or a departure in the lower half, occurs twice."""
+    cdef Py_ssize_t i
+    for i in range(1, (sizes.count + 1) // 2):
+        if at(sizes, i) == at(sizes, i - 1):
+            return True
+    return sizes.count + 1 < sizes.seen
+
+
+cdef double before_group(const Sizes* sizes, Py_ssize_t sure, Py_ssize_t inside,
+                         double odds) noexcept nogil:
+    """Return the last departure before a detached group, or the last of all.
+
+    Even in a tail too heavy to have a mean, a jump of g below k values has odds of g^-k.
+    """
+    cdef Py_ssize_t count
+    cdef double last
+    for count in range(sure, inside):
+        last = at(sizes, count - 1)
+        if ((inside - count) * (at(sizes, count) - last) > LOG_ODDS * last  # spares most powers
+                and pow(at(sizes, count) / last, inside - count) > odds):
+            return last
+    return at(sizes, inside - 1)
 
 
 cdef Py_ssize_t walk(const Sizes* sizes, Py_ssize_t sure, Py_ssize_t d,
@@ -305,17 +335,22 @@ cdef Py_ssize_t walk(const Sizes* sizes, Py_ssize_t sure, Py_ssize_t d,
                     and at(sizes, count + (left - 1) // 2) > BEYOND * mean):
                 fence[0] = max(REACH * mean, last * (1 + 4 * ROUNDING))
                 return count
-            if at(sizes, count) > GAP * last and at(sizes, count) > last * gap(count, left, d):
-                fence[0] = last * gap(count, left, d)
+            if at(sizes, count) > GAP * last and at(sizes, count) > last * gap(sizes, count, d):
+                fence[0] = last * gap(sizes, count, d)
                 return count
-    fence[0] = largest * gap(total, 1, d)
+    fence[0] = largest * gap(sizes, total, d)
     return total
 
 
-cdef inline double gap(Py_ssize_t count, Py_ssize_t left, Py_ssize_t d) noexcept nogil:
+cdef inline double gap(const Sizes* sizes, Py_ssize_t count, Py_ssize_t d) noexcept nogil:
     """Return the jump that ends a column after `count` values.
 
     Chance gives a jump of g with odds of g^-count. The more values it removes, the longer the odds.
+    Equal values on both sides are no chance: they are a flag and a code.
     """
-    cdef double odds = ODDS * d * (<double> left) ** 4
-    return GAP if count >= 32 else max(GAP, pow(odds, 1.0 / count))  # 5^32 beats any odds
+    if count >= 32:  # 5^32 beats any odds
+        return GAP
+    cdef double jump = pow(ODDS * d * max(1.0, sizes.count - count) ** 4, 1.0 / count)
+    cdef bint flag = (count > 1 and at(sizes, 0) == at(sizes, count - 1)
+                      and at(sizes, min(count, sizes.count - 1)) == at(sizes, sizes.count - 1))
+    return max(GAP, min(jump, REACH) if flag else jump)

@@ -31,6 +31,7 @@ cdef enum:
     CENTRE_ROWS = 255  # their median is near enough to the mean to avoid cancellation
     PIECE_BLOCKS = 16  # per task, so that taking a task costs little
     MOST_BLOCK_ROWS = 256
+    COLUMN_ROWS = 4096  # per task, when one column is read
     WIDE = 720  # above this width, threads share one sum of products and split it into bands
     BAND = 96   # a whole number of tiles on every instruction set
 
@@ -260,7 +261,15 @@ cdef void gather_columns(const Inliers* held, const Py_ssize_t* index, Py_ssize_
 
 cdef void project(Inliers* held, const Py_ssize_t* index, Py_ssize_t count,
                   const double* direction, double* out) noexcept nogil:
-    sweep(Sweep(held, <Py_ssize_t*> index, count, PROJECTION, direction, out))
+    cdef Sweep job = Sweep(held, <Py_ssize_t*> index, count, PROJECTION, direction, out)
+    cdef Py_ssize_t used = 0, j
+    for j in range(held.d):
+        used += direction[j] != 0
+    if used == 1:  # a cache line a row, however long the rows are
+        parallel_for(held.run, (count + COLUMN_ROWS - 1) // COLUMN_ROWS, 128.0 * count,
+                     column_piece, &job)
+    else:
+        sweep(job)
 
 
 cdef void row_lengths(Py_ssize_t count, Py_ssize_t width, const double* block,
@@ -329,6 +338,17 @@ cdef void sweep_piece(void* context, Py_ssize_t piece, int worker) noexcept nogi
                     extent = max(extent, fabs(block[i * width + j]))
                 job.out[start + i] = extent
         start += count
+
+
+cdef void column_piece(void* context, Py_ssize_t piece, int _worker) noexcept nogil:
+    cdef Sweep* job = <Sweep*> context
+    cdef Py_ssize_t start = piece * COLUMN_ROWS, j = 0, i
+    cdef Py_ssize_t count = min(job.count - start, <Py_ssize_t> COLUMN_ROWS)
+    while job.direction[j] == 0:
+        j += 1
+    gather_columns(job.held, job.index + start, count, j, 1, job.out + start, 1)
+    for i in range(start, start + count):
+        job.out[i] *= job.direction[j]
 
 
 cdef void judged_lengths(const Inliers* held, Py_ssize_t count, const double* block,

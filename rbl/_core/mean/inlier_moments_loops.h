@@ -5,14 +5,19 @@
 #define ENTRY(type, i, j) (*(const type *)(data + index[i] * row_stride + (j) * stride))
 #define GATHER(type)                                                                        \
     do {                                                                                    \
-        if (stride == sizeof(type))                                                         \
+        if (d == 1)                                                                         \
+            for (ptrdiff_t i = 0; i < count; i++) {                                         \
+                if (i + 32 < count) __builtin_prefetch(&ENTRY(type, i + 32, 0));            \
+                out[i * width] = (ENTRY(type, i, 0) * before - *shift) * *after;            \
+            }                                                                               \
+        else if (stride == sizeof(type))                                                    \
             for (ptrdiff_t i = 0; i < count; i++) {                                         \
                 const type *restrict x = &ENTRY(type, i, 0);                                \
                 if (i + ahead < count)                                                      \
                     for (ptrdiff_t j = 0; j < d; j += 64 / sizeof(type))                    \
                         __builtin_prefetch(&ENTRY(type, i + ahead, j));                     \
                 double *restrict y = out + i * width;                                       \
-                for (ptrdiff_t j = 0; j < d; j++)                                    \
+                for (ptrdiff_t j = 0; j < d; j++)                                           \
                     y[j] = (x[j] * before - shift[j]) * after[j];                           \
             }                                                                               \
         else                                                                                \

@@ -5,7 +5,8 @@
 3. With a variance, tails go until the top eigenvalue in the caller's units is within sampling
    error of it.
 
-With more columns than rows, 2 and 3 run on the rows that wide_rows narrows.
+With more columns than rows, 2 and 3 run on the rows that wide_rows narrows, less any that
+collusion finds.
 """
 
 import numpy as np
@@ -18,10 +19,11 @@ from libc.string cimport memcpy
 
 from rbl._core.base.dense cimport padded, rows_of
 from rbl._core.base.runtime cimport OK, begin, check, finish, scratch, stopped
+from rbl._core.mean.collusion cimport remove_colluding
 from rbl._core.mean.column_scales cimport Sample, Scales, draw_sample, open_fences, open_scales
 from rbl._core.mean.inlier_moments cimport (
-    Cuts, Inliers, build, entry, open_moments, open_rows, rebuild, relist, report, set_unit, sift,
-    use_callers_frame,
+    Cuts, Inliers, build, entry, measure_extents, open_moments, open_rows, rebuild, relist, report,
+    set_unit, sift, use_callers_frame,
 )
 from rbl._core.mean.shape_filter cimport filter_by_shape
 from rbl._core.mean.spectral_filter cimport filter_singly
@@ -133,6 +135,12 @@ cdef void set_budget(Filter* f, Py_ssize_t n) noexcept nogil:
     f.outcome[0] = Outcome(NAN, n, 0, min((n - 1) // 2, budget), 0)
 
 
+cdef inline Py_ssize_t plausible(const Filter* f) noexcept nogil:
+    """Count the most rows that can be corrupt, give or take sampling error."""
+    cdef double expected = f.contamination * f.outcome.finite
+    return <Py_ssize_t> (expected + 3 * sqrt(expected))
+
+
 cdef inline Py_ssize_t enough(const Filter* f) noexcept nogil:
     """Count the rows of a sample in which the clean ones are the majority, by four deviations."""
     return <Py_ssize_t> min(<double> f.table.count, 4 / (0.5 - f.contamination) ** 2)
@@ -155,7 +163,7 @@ cdef int filter_tall(Filter* f) noexcept nogil:
     if open_moments(table, f.bitgen.next_uint64(f.bitgen.state)) != OK or fence(f, build) != OK:
         return table.run.status
     if begin_removing(f, table) == OK:
-        filter_by_shape(&f.remover, &f.scales, sample, f.contamination, f.outcome.finite)
+        filter_by_shape(&f.remover, &f.scales, sample, f.contamination, plausible(f))
     return bound_variance(f, 1)
 
 
@@ -170,13 +178,21 @@ cdef int filter_wide(Filter* f) noexcept nogil:
     for j in range(table.d):
         breached |= f.scales.reaches[j] * table.after[j] > f.scales.fences[j]
     if (breached and fence(f, sift) != OK or narrow_rows(table, &narrow) != OK
-            or open_moments(held, seed) != OK or begin_removing(f, held) != OK):
+            or remove_colluding(&narrow, min(f.outcome.budget - (f.outcome.finite - held.count),
+                                             plausible(f))) != OK):
+        return run.status
+    widen(&narrow, table)
+    if blames_too_many(f):
+        if (open_scales(&f.scales, table, draw_sample(table, table.count, f.bitgen), 0) != OK
+                or narrow_rows(table, &narrow) != OK):
+            return run.status
+    if open_moments(held, seed) != OK or begin_removing(f, held) != OK:
         return run.status
     set_unit(held, 0.5)
     held.scale = 0  # so that the origin stays at the columns' medians
     build(held, INFINITY)
     filter_by_shape(&f.remover, &f.scales, draw_sample(held, held.count, f.bitgen),
-                    f.contamination, f.outcome.finite)
+                    f.contamination, plausible(f))
     cdef Py_ssize_t refused = f.remover.refused
     widen(&narrow, table)
     if (run.status != OK or narrow_in_callers_units(table, &narrow) != OK
@@ -187,6 +203,24 @@ cdef int filter_wide(Filter* f) noexcept nogil:
     if bound_variance(f, narrow.unit) == OK:
         widen(&narrow, table)
     return run.status
+
+
+cdef bint blames_too_many(Filter* f) noexcept nogil:
+    """Return whether the units of wide rows make more of them look miscoded than can be.
+
+    False rows do that by writing tiny values where the others have zeros. In units of plain
+    deviations, no entry exceeds the square root of the row count.
+    """
+    cdef Inliers* table = &f.table
+    cdef double most = sqrt(table.count), expected = f.contamination * f.outcome.finite
+    cdef Py_ssize_t blamed = f.outcome.finite - table.count, i, j
+    for j in range(table.d):
+        if f.scales.ties[j] > 0 and f.scales.reaches[j] * table.after[j] > most:
+            measure_extents(table)
+            for i in range(table.count):
+                blamed += table.distances[i] > most
+            return blamed > expected + sqrt(expected)
+    return False
 
 
 cdef int begin_removing(Filter* f, Inliers* held) noexcept nogil:

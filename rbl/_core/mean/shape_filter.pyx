@@ -48,7 +48,7 @@ cdef struct Filter:
 
 
 cdef void filter_by_shape(Remover* remover, Scales* scales, Sample sample, double contamination,
-                          Py_ssize_t finite) noexcept nogil:
+                          Py_ssize_t plausible) noexcept nogil:
     cdef Filter f
     cdef Py_ssize_t j
     cdef Inliers* held = remover.held
@@ -57,9 +57,9 @@ cdef void filter_by_shape(Remover* remover, Scales* scales, Sample sample, doubl
     for j in range(remover.columns):
         f.typical_step += step_at(&f, j) ** 2
     f.typical_step = sqrt(f.typical_step / remover.columns)
-    f.plausible = contamination * finite + 3 * sqrt(contamination * finite)
+    f.plausible = plausible
     f.direction = <double*> scratch(held.run, held.width, sizeof(double))
-    if sample.count < finite and not scales.wide:
+    if sample.count < held.rows.n and not scales.wide:
         f.long_rows = <Py_ssize_t*> scratch(held.run, held.count, sizeof(Py_ssize_t))
     if not scales.wide:
         open_groups(&f.groups, scales)

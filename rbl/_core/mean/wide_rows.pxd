@@ -6,6 +6,9 @@ from rbl._core.mean.inlier_moments cimport Inliers
 cdef struct Narrow:
     Rows rows
     Inliers held  # of the narrow rows, in the order of the wide ones' index
+    const double* lengths  # of the narrow rows
+    const double* cosines  # between them: an upper triangle, with the rows' stride
+    const Py_ssize_t* origins  # for each narrow row, the wide one
     double unit   # the length, among the wide rows, of a narrow row of length 1
 
 # Narrow the listed rows as `table` reads them. Returns run.status, as the next one does.

@@ -5,7 +5,7 @@ filter can run on them instead. Each entry is exact relative to its own two rows
 any size leave the others' geometry alone.
 """
 
-from libc.math cimport frexp, ldexp
+from libc.math cimport frexp, ldexp, sqrt
 from libc.string cimport memcpy, memset
 
 from rbl._core.base.dense cimport axpy, padded, simd_level
@@ -60,8 +60,10 @@ cdef int narrow_rows(Inliers* table, Narrow* narrow) noexcept nogil:
     gram.tiles = <double*> scratch(run, min(run.threads, gram.lanes) * width * STRIDE, 8)
     gram.sums = <double*> scratch(run, gram.lanes * width * width, sizeof(double))
     cdef double* factor = <double*> scratch(run, width * width, sizeof(double))
-    cdef double* factors = <double*> scratch(run, n, sizeof(double))
+    cdef double* factors = <double*> scratch(run, 2 * n, sizeof(double))
+    cdef double* inverses = factors + n
     cdef unsigned char* flags = <unsigned char*> scratch(run, n, 1)
+    cdef void* origins = scratch(run, n, sizeof(Py_ssize_t))
     cdef double size
     narrow.unit = 1
     if multiply(&gram) == OK and not is_in_range(&gram):
@@ -71,13 +73,21 @@ cdef int narrow_rows(Inliers* table, Narrow* narrow) noexcept nogil:
         multiply(&gram)
     if run.status != OK or not factorize_dependent(&gram, factor):
         return run.status
-    for i in range(n):
+    for i in range(n):  # transpose in place, and put the lengths where the factors were
         size = gram.sums[i * width + i] > 0
         if gram.factors:
             size /= factors[i] * narrow.unit
-        for j in range(n):
-            gram.sums[i * width + j] = size * factor[j * width + i] if j <= i else 0
-    narrow.rows = Rows(<const char*> gram.sums, n, n, 8 * width, 8, False)
+        for j in range(i):
+            factor[i * width + j], factor[j * width + i] = size * factor[j * width + i], 0
+        factor[i * width + i] *= size
+        factors[i] = size * sqrt(gram.sums[i * width + i])
+        inverses[i] = 1 / sqrt(gram.sums[i * width + i]) if size else 0
+    for i in range(n):
+        for j in range(i, n):
+            gram.sums[i * width + j] *= inverses[i] * inverses[j]
+    narrow.origins = <Py_ssize_t*> memcpy(origins, table.index, n * sizeof(Py_ssize_t))
+    narrow.lengths, narrow.cosines = factors, gram.sums
+    narrow.rows = Rows(<const char*> factor, n, n, 8 * width, 8, False)
     return open_rows(&narrow.held, run, &narrow.rows, flags)
 
 
@@ -91,7 +101,7 @@ cdef int narrow_in_callers_units(Inliers* table, Narrow* narrow) noexcept nogil:
 cdef void widen(const Narrow* narrow, Inliers* table) noexcept nogil:
     cdef Py_ssize_t i
     for i in range(narrow.rows.n):
-        table.inliers[table.index[i]] = narrow.held.inliers[i]
+        table.inliers[narrow.origins[i]] = narrow.held.inliers[i]
     compact(table)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from rbl._base.arrays import Flags, Floats
 from rbl._fallback.mean.tail_tests import median
 
-SPARSE, SUPPORT, WINSORIZED = 16, 10, 32
+SPARSE, SUPPORT = 16, 10
 GAP, ODDS, REACH, BEYOND, GROSS = 5, 100, 20, 60, 1e3
 ROUNDING, LEAST_UNIT, MOST_UNIT, NO_FENCE = 2.0**-51, 1e-308, 1e300, 1e60
 
@@ -65,7 +65,7 @@ def _measure(column: Floats, sampled: Flags, share: float, d: int, wide: bool) -
     everything[everything <= ROUNDING * abs(centre)] = 0
     spread, sizes, seen = median(everything[sampled]), everything[sampled], float(m)
     ties = (m - np.count_nonzero(sizes) - 1) / m
-    if np.count_nonzero(sizes) < SPARSE and m < len(column):
+    if np.count_nonzero(sizes) < max(SPARSE, share * m) and m < len(column):
         sizes = everything[everything > 0]
         stride = max(1, -(-len(sizes) // m))
         sizes, seen = sizes[::stride], len(column) / stride
@@ -74,13 +74,19 @@ def _measure(column: Floats, sampled: Flags, share: float, d: int, wide: bool) -
         return [centre, np.clip(abs(centre), 1, MOST_UNIT), NO_FENCE, 0, 0, ties]
     sure = max(1, len(sizes) - int(share * seen + 0.5))
     count, fence = _fence(sizes, sure, d)
+    lower = sizes[: (len(sizes) + 1) // 2]
+    tied = len(sizes) + 1 < seen or (lower[1:] == lower[:-1]).any()
+    while wide and tied and count < len(sizes) and sizes[count] < BEYOND * sizes[count - 1]:
+        count, fence = _fence(sizes, count + 1, d)
     inside = sizes[:count]
     step = inside[0] if spread else median(inside) * (len(sizes) > 1 or seen < 3)
     # Wide data has no test of single columns, so a group must not inflate its column's unit.
     if wide and not spread:
         seen = count
-    elif wide and seen >= WINSORIZED:
-        inside = np.minimum(inside, sizes[sure - 1])
+    if wide and not tied:
+        jumps = np.log(inside[sure:] / inside[sure - 1 : -1]) * np.arange(count - sure, 0, -1)
+        detached = np.flatnonzero(jumps > np.log(ODDS * d))
+        inside = np.minimum(inside, inside[sure - 1 + detached[0] if len(detached) else -1])
     unit = inside[-1] * np.sqrt(((inside / inside[-1]) ** 2).sum() / seen)
     unit = np.clip(max(unit, step), LEAST_UNIT, MOST_UNIT)
     return [
@@ -101,10 +107,12 @@ def _fence(sizes: Floats, sure: int, d: int) -> tuple[int, float]:
         far = sizes[count] > REACH * mean and sizes[count + (left - 1) // 2] > BEYOND * mean
         if count >= SUPPORT and far:
             return count, max(REACH * mean, last * (1 + 4 * ROUNDING))
-        if sizes[count] > GAP * last and sizes[count] > last * _gap(count, left, d):
-            return count, last * _gap(count, left, d)
-    return len(sizes), sizes[-1] * _gap(len(sizes), 1, d)
+        if sizes[count] > GAP * last and sizes[count] > last * _gap(sizes, count, d):
+            return count, last * _gap(sizes, count, d)
+    return len(sizes), sizes[-1] * _gap(sizes, len(sizes), d)
 
 
-def _gap(count: int, left: int, d: int) -> float:
-    return max(GAP, (ODDS * d * float(left) ** 4) ** (1 / count))
+def _gap(sizes: Floats, count: int, d: int) -> float:
+    jump = (ODDS * d * max(1.0, len(sizes) - count) ** 4) ** (1 / count)
+    flag = count > 1 and sizes[0] == sizes[count - 1] and (sizes[count:] == sizes[-1]).all()
+    return max(GAP, min(jump, REACH) if flag else jump)

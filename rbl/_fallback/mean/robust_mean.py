@@ -3,8 +3,9 @@
 import numpy as np
 
 from rbl._base.arrays import Floats, Matrix
-from rbl._fallback.mean.column_scales import draw_sample, fit_fences, measure
-from rbl._fallback.mean.inlier_moments import Report, finite_rows, report, spectrum
+from rbl._fallback.mean.collusion import colluding
+from rbl._fallback.mean.column_scales import Scales, draw_sample, fit_fences, measure
+from rbl._fallback.mean.inlier_moments import Report, finite_rows, narrowed, report, spectrum
 from rbl._fallback.mean.shape_filter import ShapeFilter
 from rbl._fallback.mean.tail_removal import Remover, edge, trim_top
 from rbl._fallback.mean.tail_tests import centred, misfits, robust_scale
@@ -34,7 +35,10 @@ def filter_blocks(
     scales = measure(halves, measured, budget / n)
     inside, fenced = fit_fences(halves, scales, budget)
     remover = Remover(inside, budget)
-    ShapeFilter(halves, scales, remover, contamination).run(measured, sampled)
+    plausible = int(expected + 3 * expected**0.5)
+    if d > n:
+        scales = _screen_wide(halves, scales, remover, expected, plausible)
+    ShapeFilter(halves, scales, remover, contamination, plausible).run(measured, sampled)
     # A stated variance that the rows meet vouches for whatever could not be removed.
     refused = max(remover.refused, fenced)
     if variance:
@@ -51,6 +55,21 @@ def filter_blocks(
         cuts = np.reshape(remover.directions, (-1, d)), np.reshape(remover.bounds, (-1, 2))
         result[2]["rules"] = (scales.centres, scales.units, scales.fences, remover.limit, *cuts)
     return result
+
+
+def _screen_wide(
+    halves: Floats, scales: Scales, remover: Remover, expected: float, plausible: int
+) -> Scales:
+    """Remove colluding rows, and return plain units if the present ones blame too many others."""
+    kept = remover.kept
+    standard = (halves[kept] - scales.centres) / scales.units
+    kept[kept] = ~colluding(narrowed(standard), min(remover.room, plausible))
+    with np.errstate(over="ignore"):
+        beyond = np.abs(halves - scales.centres) / scales.units > kept.sum() ** 0.5
+    blamed = (beyond.any(axis=1) | ~kept).sum()
+    if beyond[:, scales.ties > 0].any() and blamed > expected + expected**0.5:
+        return measure(halves[kept], kept[kept], 0)
+    return scales
 
 
 def _bound_variance(

@@ -28,12 +28,11 @@ class ShapeFilter:
     """The rounds of the search. Each method that tries something returns whether rows went."""
 
     def __init__(
-        self, halves: Floats, scales: Scales, remover: Remover, contamination: float
+        self, halves: Floats, scales: Scales, remover: Remover, contamination: float, plausible: int
     ) -> None:
         n, self.d = halves.shape
         self.halves, self.scales, self.remover, self.wide = halves, scales, remover, self.d > n
-        self.contamination = contamination
-        self.plausible = contamination * n + 3 * (contamination * n) ** 0.5
+        self.contamination, self.plausible = contamination, plausible
         standard = (halves[remover.kept] - scales.centres) / scales.units
         standard = narrowed(standard) if self.wide else standard
         self.table = np.zeros((n, standard.shape[1]))
