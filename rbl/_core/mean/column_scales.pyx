@@ -322,7 +322,8 @@ cdef Py_ssize_t walk(const Sizes* sizes, Py_ssize_t sure, Py_ssize_t d,
                      double* fence) noexcept nogil:
     """Pass the first `sure` departures, then walk on. Return how many are inside the fence."""
     cdef Py_ssize_t total = sizes.count, count, left
-    cdef double largest = at(sizes, total - 1), part = 1.0 / total, mean, last, passed = 0
+    cdef double largest = at(sizes, total - 1), part = 1.0 / total, passed = 0
+    cdef double mean, last, far
     # The mean is at least half the median, so most columns need no walk.
     if largest > min(GAP * at(sizes, sure - 1), 0.5 * BEYOND * at(sizes, (sure - 1) // 2)):
         for count in range(1, total):
@@ -330,14 +331,16 @@ cdef Py_ssize_t walk(const Sizes* sizes, Py_ssize_t sure, Py_ssize_t d,
             passed += last * part
             if count < sure:
                 continue
-            mean = passed * (<double> total / count)
-            if (count >= SUPPORT and at(sizes, count) > REACH * mean
-                    and at(sizes, count + (left - 1) // 2) > BEYOND * mean):
-                fence[0] = max(REACH * mean, last * (1 + 4 * ROUNDING))
-                return count
             if at(sizes, count) > GAP * last and at(sizes, count) > last * gap(sizes, count, d):
                 fence[0] = last * gap(sizes, count, d)
                 return count
+            mean, far = passed * (<double> total / count), at(sizes, count + (left - 1) // 2)
+            if count >= SUPPORT and far > BEYOND * mean:
+                # The two overlap: part them halfway, on a scale of ratios.
+                fence[0] = max(REACH * mean, min(sqrt(mean) * sqrt(far), BEYOND * mean))
+                if at(sizes, count) > fence[0]:
+                    fence[0] = max(fence[0], last * (1 + 4 * ROUNDING))
+                    return count
     fence[0] = largest * gap(sizes, total, d)
     return total
 
@@ -351,6 +354,6 @@ cdef inline double gap(const Sizes* sizes, Py_ssize_t count, Py_ssize_t d) noexc
     if count >= 32:  # 5^32 beats any odds
         return GAP
     cdef double jump = pow(ODDS * d * max(1.0, sizes.count - count) ** 4, 1.0 / count)
-    cdef bint flag = (count > 1 and at(sizes, 0) == at(sizes, count - 1)
+    cdef bint flag = (sizes.count > 2 and at(sizes, 0) == at(sizes, count - 1)
                       and at(sizes, min(count, sizes.count - 1)) == at(sizes, sizes.count - 1))
     return max(GAP, min(jump, REACH) if flag else jump)

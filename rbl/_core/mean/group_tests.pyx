@@ -32,7 +32,7 @@ cdef enum:
 cdef double SKEW = 0.25, KURTOSIS = 0.5, ERRORS = 3, FLATTEST = -1.5, TIES = 0.25
 # How far a group must be if it is displaced in bell-shaped columns, in odd ones, or in k columns
 # (DENSE / sqrt(k)); and at least APART along the projection. Real subpopulations are nearer.
-cdef double FAR_IF_BELL = 8, FAR_IF_ODD = 12, DENSE = 16, APART = 3.5
+cdef double FAR_IF_BELL = 10, FAR_IF_ODD = 12, DENSE = 16, APART = 3.5
 
 cdef struct Moments:
     double mean, second, third, fourth  # the last three are central

@@ -104,15 +104,16 @@ def _fence(sizes: Floats, sure: int, d: int) -> tuple[int, float]:
     means = np.cumsum(sizes / len(sizes)) * (len(sizes) / np.arange(1, len(sizes) + 1))
     for count in range(sure, len(sizes)):
         left, last, mean = len(sizes) - count, sizes[count - 1], means[count - 1]
-        far = sizes[count] > REACH * mean and sizes[count + (left - 1) // 2] > BEYOND * mean
-        if count >= SUPPORT and far:
-            return count, max(REACH * mean, last * (1 + 4 * ROUNDING))
         if sizes[count] > GAP * last and sizes[count] > last * _gap(sizes, count, d):
             return count, last * _gap(sizes, count, d)
+        far = sizes[count + (left - 1) // 2]
+        halfway = np.clip(mean**0.5 * far**0.5, REACH * mean, BEYOND * mean)
+        if count >= SUPPORT and far > BEYOND * mean and sizes[count] > halfway:
+            return count, max(halfway, last * (1 + 4 * ROUNDING))
     return len(sizes), sizes[-1] * _gap(sizes, len(sizes), d)
 
 
 def _gap(sizes: Floats, count: int, d: int) -> float:
     jump = (ODDS * d * max(1.0, len(sizes) - count) ** 4) ** (1 / count)
-    flag = count > 1 and sizes[0] == sizes[count - 1] and (sizes[count:] == sizes[-1]).all()
+    flag = len(sizes) > 2 and sizes[0] == sizes[count - 1] and (sizes[count:] == sizes[-1]).all()
     return max(GAP, min(jump, REACH) if flag else jump)

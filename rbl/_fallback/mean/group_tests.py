@@ -9,7 +9,7 @@ from rbl._fallback.mean.tail_tests import median
 
 ROWS, ODD_COLUMNS, FAINT = 1024, 8, 1e-9
 SKEW, KURTOSIS, ERRORS, FLATTEST, TIES = 0.25, 0.5, 3, -1.5, 0.25
-FAR_IF_BELL, FAR_IF_ODD, DENSE, APART = 8, 12, 16, 3.5
+FAR_IF_BELL, FAR_IF_ODD, DENSE, APART = 10, 12, 16, 3.5
 
 Verdict = Enum("Verdict", ["GENUINE", "FAR", "ONLY_MISFIT"])
 
