@@ -41,3 +41,28 @@ def data_folder():
     if not folder.is_dir():
         pytest.skip("the real experiments in ../shared/data are absent")
     return folder
+
+
+@pytest.fixture(scope="session")
+def _local_cluster(tmp_path_factory):
+    from distributed import LocalCluster
+
+    with LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        memory_limit="400MiB",
+        local_directory=str(tmp_path_factory.mktemp("dask")),
+    ) as workers:
+        yield workers
+
+
+@pytest.fixture
+def cluster(_local_cluster):
+    """A client of two worker processes, of 400 MiB each. It is Dask's default during the test."""
+    from distributed import Client
+
+    with Client(_local_cluster) as client:
+        client.wait_for_workers(2, timeout=120)
+        yield client
