@@ -131,7 +131,8 @@ def catoni_upper(own: Own, unit: float, level: float) -> float:
         variances = (own.highs - own.means) / unit * ((own.means - own.lows) / unit)
 
     def surplus(shift: float) -> float:
-        return level + own.weights @ np.fmin(_psi(highs - shift), _psi(means - shift) + variances)
+        bounds = np.fmin(_psi(highs - shift), _psi(means - shift) + variances)
+        return level + float(own.weights @ bounds)
 
     # psi is flat beyond 1, so the root is at most one unit above the pivot.
     root = -1.0 if surplus(-1) <= 0 else 1.0
@@ -154,13 +155,13 @@ def from_means(own: Own, noise: Noise, alpha: float, log_odds: float) -> tuple[f
     reach = _CANTELLI * deviations + alpha * width
     chance, n = alpha + (1 - alpha) / (1 + _CANTELLI**2), own.n
     odds = math.exp(-log_odds)
-    wrong = bisect_left(range(n), True, key=lambda k: betainc(k + 1, n - k, chance) <= odds)
+    wrong = bisect_left(range(n), True, key=lambda k: float(betainc(k + 1, n - k, chance)) <= odds)
     if wrong >= own.weights.sum():
         return _UNBOUNDED
 
     def tightest(limits: Floats) -> float:
         order = np.argsort(limits)
-        passed = np.cumsum(own.weights[order]).searchsorted(wrong, side="right")
+        passed = int(np.cumsum(own.weights[order]).searchsorted(wrong, side="right"))
         return float(limits[order[min(passed, len(order) - 1)]])
 
     return -tightest(reach - own.lows), tightest(own.highs + reach)

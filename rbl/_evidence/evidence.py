@@ -98,7 +98,8 @@ class Evidence:
     def fit_of_open_batch(self) -> Fit:
         return self.model.fit(self._sample(self._store.recent().get(0, Cells.empty())))
 
-    def intervals(self) -> tuple[Floats, Floats, str]:
+    def intervals(self, adaptive: bool) -> tuple[Floats, Floats, str]:
+        """The run is `adaptive` if its reports have steered its pulls."""
         delta = self.clients.noise.delta
         coverage = (
             f"Each interval is a nominal {100 * (1 - delta):.6g}% one for sampling and privacy "
@@ -106,7 +107,7 @@ class Evidence:
         )
         if self.sources:
             coverage += " It allows for what one source's reports have in common."
-        return *self.fit().intervals(delta), coverage
+        return *self.fit().intervals(delta, adaptive), coverage
 
     def state(self) -> Members:
         return (

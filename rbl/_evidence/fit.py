@@ -10,11 +10,15 @@ from rbl._base.arrays import Flags, Floats, Integers
 from rbl._evidence.cross_check import cross_check
 from rbl._evidence.estimators import Estimator
 from rbl._evidence.features import Features
+from rbl._evidence.filters import allowance
 from rbl._evidence.posterior import Posterior, Span
 from rbl._evidence.sample import Readings, Sample
 from rbl._evidence.span import absolute_sums
 
 _JUST_ABOVE_ONE = 1 + 1e-9
+# An arm stops being pulled when its estimate is low, so it tends to end low. Its upper limit is
+# set as if for this many independent looks.
+_LOOKS = 4
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,11 @@ class Model:
         if self.votes:
             thin = reported & (readings.kept + readings.kept - sample.totals < self.votes)
         deviations = estimator.clients.deviations(sample)
-        if checked := cross_check(sample, kept, deviations, readings, span, thin, self.backend):
+        checked = cross_check(sample, kept, deviations, readings, span, thin, self.backend)
+        # If more reports are out of line than can be false, it is the features that are wrong.
+        if checked and kept.sum() - checked[0].sum() <= allowance(
+            estimator.contamination, sample.totals[thin].sum()
+        ):
             kept, underrated = checked
             readings = estimator.read(sample, kept)
             span = Span.of(self.features, readings.kept > 0, self.backend)
@@ -137,9 +145,10 @@ class Fit:
         best = values.max()
         return int(among[(values >= best - 1e-12 * abs(best)).argmax()])
 
-    def intervals(self, delta: float) -> tuple[Floats, Floats]:
+    def intervals(self, delta: float, adaptive: bool) -> tuple[Floats, Floats]:
         """Return nominal intervals. One that lies off the possible means is moved onto them."""
-        low, high = self.posterior.interval(delta, self.shared_errors)
+        above = delta / 2 / (_LOOKS if adaptive else 1)
+        low, high = self.posterior.interval(delta / 2, above, self.shared_errors)
         least, most = self.model.estimator.clients.noise.mean_range
         low, high = low + self.level - self.doubt, high + self.level + self.doubt
         inwards = np.clip(self.estimate, least, most) - self.estimate

@@ -78,8 +78,8 @@ class Posterior:
     def estimate(self) -> Floats:
         return self.parts.chances @ self.parts.means
 
-    def interval(self, delta: float, shared: Floats | None = None) -> tuple[Floats, Floats]:
-        """Return each known arm's central interval. `shared` are errors that move all alike."""
+    def interval(self, below: float, above: float, shared: Floats | None = None) -> tuple[Floats, Floats]:
+        """Return limits with these chances beyond them. `shared` errors move all arms alike."""
         arms = self.span.known.nonzero()[0]
         variances = [
             np.sum(self._loadings(g, arms) ** 2, axis=1) + self.parts.own[g, arms] ** 2
@@ -89,8 +89,8 @@ class Posterior:
         if shared is not None:
             errors = np.hypot(errors, shared[arms])
         low, high = np.full((2, len(self.span.known)), [[-math.inf], [math.inf]])
-        low[arms] = self._lower_quantile(means, errors, delta / 2)
-        high[arms] = -self._lower_quantile(-means, errors, delta / 2)
+        low[arms] = self._lower_quantile(means, errors, below)
+        high[arms] = -self._lower_quantile(-means, errors, above)
         return low, high
 
     def chance_to_beat(self, leader: int, arms: Integers, margins: Floats | float) -> Floats:

@@ -46,7 +46,8 @@ def honest_tail(fit: Fit, active: Integers, final: bool) -> Tail | None:
         share = overflowed / np.maximum(readings.kept + overflowed, 1)
         means = readings.means + share * (top - readings.means)
         other = replace(other, readings=replace(readings, means=means))
-    low, high = fit.posterior.interval(model.estimator.clients.noise.delta)
+    side = model.estimator.clients.noise.delta / 2
+    low, high = fit.posterior.interval(side, side)
     moved = np.abs(other.estimate - fit.estimate) * (suspects | (overflowed > 0)) * fit.known
     leader, rival = fit.leader(active), other.leader(active)
     would_lead = leader is not None and rival is not None and rival != leader
@@ -93,7 +94,7 @@ def _plausible(fit: Fit, final: bool) -> tuple[Floats, Flags, Floats] | None:
     skewed = high_tail & (not weights[sample.values < -fit.level].any())
     limit = np.inf if noise.bounds else np.where(skewed, _SKEWED, _UNDERSTATED)
     suspects = (removed > 0) & (ratios <= limit) & (skewed | (ratios >= _CLEARLY_WIDER))
-    suspects &= final | (deviance > _CONTRADICTED)
+    suspects &= final | ((deviance > _CONTRADICTED) & ~fit.thin)
     if not suspects.any():
         return None
     # Honest tails point one way on all arms, and do not come with far wilder ones.

@@ -51,7 +51,7 @@ class Allocator(ABC):
         return offered.nonzero()[0]
 
     def intervals(self, evidence: Evidence, course: Course) -> tuple[Floats, Floats, str]:
-        return evidence.intervals()
+        return evidence.intervals(course.batches > 1)
 
     def uncovered(self, course: Course) -> str:
         """Say why its guarantee is void, if it claims one and it is."""

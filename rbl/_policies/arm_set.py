@@ -66,7 +66,7 @@ class ArmSet:
                 f"new_features={extra:,} more; got {added.shape[1]:,}"
             )
         _require_room(len(self) + len(added), width + extra)
-        matrix = np.vstack([np.pad(self.matrix, ((0, 0), (0, extra))), added])
+        matrix = np.vstack([np.pad(self.matrix, ((0, 0), (0, extra))), added], dtype=np.float64)
         single = bool(self.single and np.abs(matrix).max() < np.finfo(np.float32).max)
         features = Features.of(matrix.astype(np.float32) if single else matrix, linear, backend)
         names = Names(self.names.labels + self._new_names(arms, len(added)))

@@ -88,7 +88,7 @@ def _without(whole: Reports, part: Reports) -> Reports:
     if np.any(counts < 0):
         raise ValueError("its reports contradict one another")
     arms, pulls = distinct[:, :2].astype(np.int64).T
-    return Reports(arms, distinct[:, 2], counts, pulls).where(counts > 0)
+    return Reports(arms, distinct[:, 2], counts.astype(float), pulls).where(counts > 0)
 
 
 def _add(evidence: Evidence, reports: Reports) -> None:

@@ -53,7 +53,7 @@ class Rule(ABC):
         return None
 
     def intervals(self, evidence: Evidence, course: Course) -> tuple[Floats, Floats, str]:
-        return evidence.intervals()
+        return evidence.intervals(course.batches > 1)
 
     def uncovered(self, course: Course) -> str:
         """Say why the rule's guarantee is void, if it claims one and it is."""

@@ -1,4 +1,7 @@
-"""What the other arms say of an arm whose own reports are too few to outvote false ones."""
+"""What the other arms say of an arm whose own reports are too few to outvote false ones.
+
+The fit has a common level of about the size of the median mean, in case the features lack one.
+"""
 
 from libc.math cimport hypot, sqrt
 from libc.stdint cimport int64_t, uint8_t
@@ -47,9 +50,9 @@ cdef void standardise(Panel* panel, const double* declared) noexcept nogil:
 
 cdef void refit(Panel* panel) noexcept nogil:
     cdef Py_ssize_t i, j, n = panel.design.n
-    solve(&panel.design, panel.weights, panel.means, 0, &panel.fit)
+    solve(&panel.design, panel.weights, panel.means, abs(panel.centre), &panel.fit)
     for i in range(n):
-        panel.residuals[i] = panel.means[i]
+        panel.residuals[i] = panel.means[i] - panel.fit.coefficients[panel.design.d]
     for j in range(panel.design.d):
         axpy(n, -panel.fit.coefficients[j], panel.design.columns + j * n, panel.residuals)
 
@@ -68,7 +71,7 @@ cdef bint strained(Panel* panel) noexcept nogil:
 cdef void predict(
     Run* run, Panel* panel, const double* rows, Py_ssize_t n_arms, double* fitted, double* unsure
 ) noexcept nogil:
-    cdef Py_ssize_t i, j, n = panel.design.n, d = panel.design.d, trusted = 0
+    cdef Py_ssize_t i, j, n = panel.design.n, p = panel.design.d + 1, trusted = 0
     cdef double squares = 0, usual
     cdef double* work = panel.weights
     for i in range(n):
@@ -80,7 +83,7 @@ cdef void predict(
             work[i] = sqrt(panel.votes[i] / max(abs(panel.residuals[i]), panel.errors[i]))
         refit(panel)
     for i in range(n_arms):
-        fitted[i] = panel.scale * dot(d, rows + i * (d + 1), panel.fit.coefficients)
+        fitted[i] = panel.scale * dot(p, rows + i * p, panel.fit.coefficients)
     for i in range(n):
         work[i] = panel.errors[i] * sqrt(panel.votes[i])
         if not panel.judged[i]:
@@ -91,11 +94,11 @@ cdef void predict(
         work[i] = 1 / max(panel.errors[i], usual / sqrt(panel.votes[i]))
     refit(panel)
     for i in range(n_arms):
-        for j in range(d):
+        for j in range(p):
             work[j] = 0
-        for j in range(d):
-            axpy(d - j, rows[i * (d + 1) + j], panel.fit.root + j * (d + 2), work + j)
-        unsure[i] = panel.scale * hypot(sqrt(dot(d, work, work)), sqrt(squares / max(trusted, 1)))
+        for j in range(p):
+            axpy(p - j, rows[i * p + j], panel.fit.root + j * (p + 1), work + j)
+        unsure[i] = panel.scale * hypot(sqrt(dot(p, work, work)), sqrt(squares / max(trusted, 1)))
 
 
 def consensus(rows, seen, thin, votes, means, errors, deviations):

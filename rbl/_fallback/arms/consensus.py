@@ -26,15 +26,19 @@ def consensus(
     reach = model.FARTHEST_MEAN * scale
     errors = np.clip(declared, scale / model.FARTHEST_MEAN, reach) / scale
     means = np.clip(means, centre - reach, centre + reach) / scale
-    residuals = means - design @ solve(design, errors, means, 0)[1][:-1]
+
+    def fit(spreads: Floats) -> tuple[float, Floats, Floats]:
+        return solve(design, spreads, means, abs(centre) / scale)
+
+    residuals = means - rows[seen] @ fit(errors)[1]
     if np.all(np.abs(residuals[judged]) <= model.STRAIN * errors[judged]):
         return None
     residuals = means - centre / scale
     for _ in range(model.ROUNDS):
-        theta = solve(design, np.sqrt(np.maximum(np.abs(residuals), errors) / votes), means, 0)[1]
-        residuals = means - design @ theta[:-1]
+        theta = fit(np.sqrt(np.maximum(np.abs(residuals), errors) / votes))[1]
+        residuals = means - rows[seen] @ theta
     usual = _median(errors * np.sqrt(votes))
-    root = solve(design, np.maximum(errors, usual / np.sqrt(votes)), means, 0)[2]
+    root = fit(np.maximum(errors, usual / np.sqrt(votes)))[2]
     misfit = np.sqrt(np.sum(residuals[~judged] ** 2) / max(int(np.sum(~judged)), 1))
     return scale * np.array([rows @ theta, np.hypot(np.linalg.norm(rows @ root, axis=1), misfit)])
 
