@@ -53,7 +53,7 @@ def honest_tail(fit: Fit, active: Integers, final: bool) -> Tail | None:
     would_lead = leader is not None and rival is not None and rival != leader
     if would_lead and moved[[leader, rival]].any():
         arm = max(leader or 0, rival or 0, key=moved.__getitem__)
-    elif (far := moved > high - low).any():
+    elif (far := moved > (high - low) / 2).any():
         arm = int((moved * far).argmax())
     else:
         return None
