@@ -116,7 +116,8 @@ def honest(results, base, folder):
     yield (
         f"Nobody lies, T={base.horizon // 2:,} (three times that for rare clicks), and the number "
         "of batches is the default. The policies are given `bounds` unless a row names "
-        "`noise_scale`; the true one is the noisiest arm's standard deviation."
+        "`noise_scale`; the true one is the noisiest arm's standard deviation. Where a cell has "
+        "two shares, they are Thompson's and elimination's."
     )
     short = replace(base, horizon=base.horizon // 2, batches=None)
     rare = replace(short, family="rare clicks", horizon=3 * short.horizon)
@@ -164,7 +165,7 @@ def possible_values(results, base, folder):
     names = (*ROBUST, NO_LABELS, *PEERS[1:])
     kinds = {"no attack": None, "bury": "bury", "bury only": "bury_only", "promote": "promote"}
     settings = {words: replace(base, attack=attack) for words, attack in kinds.items()}
-    panels = {"nobody lies": base, "20 of 200 sources bury the best arms": settings["bury"]}
+    panels = {"nobody lies": base, "a tenth bury the best arms": settings["bury"]}
     yield folder and plots.headline(results, folder / "regret.png", panels, names)
     yield regret_table(results, "attack", settings, names)
 

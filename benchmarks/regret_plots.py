@@ -46,7 +46,7 @@ def dots(results, path, title, panels, names):
 
 def headline(results, path, panels, names):
     """Regret, beside the verdicts on the sources in the first run of the last panel."""
-    figure = Figure(figsize=(12, 3.6), layout="constrained")
+    figure = Figure(figsize=(12, 3.8), layout="constrained")
     left, right = figure.subfigures(1, 2, width_ratios=[2.3, 1])
     _dots(left, results, panels, names)
     run = play(THOMPSON, list(panels.values())[-1], results.seeds[0])[0]
@@ -57,12 +57,11 @@ def headline(results, path, panels, names):
         axes.plot(labels[chosen], scores[chosen], ".", color=colour, label=words)
     axes.plot(labels[named], scores[named], "o", mfc="none", mec="k", ms=8, label="named by rbl")
     axes.set_title(
-        f"rbl names {(named & false).sum()} of {false.sum()} false sources, "
-        f"and {(named & ~false).sum()} honest",
+        f"named: {(named & false).sum()} of {false.sum()} false, {(named & ~false).sum()} honest",
         fontsize=11,
     )
-    axes.set_ylabel("score")
-    axes.legend(loc="center", frameon=False, fontsize=9)
+    axes.set_ylabel("score in policy.sources()")
+    axes.legend(loc="center", edgecolor="none", framealpha=1, fontsize=9)
     right.supxlabel("source, in the first instance", fontsize=10)
     _tidy(axes, "y")
     title = "Liars who send only 0 or 1 pass a range check, but not a filter on their sources"

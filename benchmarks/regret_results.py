@@ -15,9 +15,10 @@ from rbl.simulation import Attack, run
 
 @dataclass(frozen=True)
 class Scores:
-    """A pairing's runs, one entry per seed. Only the robust policies have the last three."""
+    """A pairing's runs, one entry per seed. Only the robust policies have the last four."""
 
     regrets: np.ndarray
+    chosen: np.ndarray  # `best_arm` is right at the end
     kept: np.ndarray  # the best arm is active at the end
     covered: np.ndarray  # the share of all arms whose final interval holds the true mean
     warned: np.ndarray
@@ -47,10 +48,11 @@ def score(name, setting, seed):
         warnings.simplefilter("always")
         result, player, environment = play(name, setting, seed)
         if name not in ROBUST:
-            return result.regret, np.nan, np.nan, np.nan
+            return result.regret, np.nan, np.nan, np.nan, np.nan
         table = player.summary()
     covered = (table.low <= environment.means) & (environment.means <= table.high)
-    return result.regret, table.active[environment.best_arm], covered.mean(), bool(told)
+    kept = table.active[environment.best_arm]
+    return result.regret, result.gap == 0, kept, covered.mean(), bool(told)
 
 
 class Results:

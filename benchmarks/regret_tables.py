@@ -30,21 +30,22 @@ def regret_table(results, heading, settings, names=(*ROBUST, *PEERS)):
 
 
 def honest_table(results, heading, settings, peer):
-    """The robust policies beside a peer: regret, the best arm's survival, coverage and warnings."""
+    """The robust policies beside a peer: regret, the best arm's fate, coverage and warnings."""
 
     def cells(setting):
         scores = [results.scores(name, setting) for name in ROBUST]
         return [
             regret(results, peer, setting),
             *(ratio(results, (name, setting), (peer, setting)) for name in ROBUST),
+            ", ".join(f"{each.chosen.mean():.0%}" for each in scores),
             f"{results.scores(ELIMINATION, setting).kept.mean():.0%}",
             ", ".join(f"{each.covered.mean():.0%}" for each in scores),
             ", ".join(f"{each.warned.mean():.0%}" for each in scores),
         ]
 
     ratios = [f"{name} over it" for name in ROBUST]
-    headings = [heading, peer, *ratios, "best arm kept", "intervals that cover", "runs that warn"]
-    return by_setting(results, headings, settings, cells)
+    shares = ["right winner", "elimination keeps it", "intervals that cover", "runs that warn"]
+    return by_setting(results, [heading, peer, *ratios, *shares], settings, cells)
 
 
 def with_interval(estimate):

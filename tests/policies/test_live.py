@@ -336,8 +336,7 @@ class TestForgetting:
         late.tell(0, 1, counts=100, batch=0)
         assert_allclose(estimates(late), estimates(prompt))
 
-    def test_a_new_best_arm_is_followed(self):
-        make = rbl.RobustThompson
+    def test_a_new_best_arm_is_followed(self, make):
         course = np.repeat([RATES, [0.12, 0.10, 0.11]], 60, axis=0)
         gaps = course.max(axis=1, keepdims=True) - course
         forgetting, remembering = (
