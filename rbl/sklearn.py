@@ -1,6 +1,7 @@
 """`robust_regression` as a scikit-learn estimator. It needs the `sklearn` extra."""
 
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -20,7 +21,7 @@ __all__ = ["FilteredRegressor"]
 
 
 class FilteredRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
-    """Linear regression that survives false responses on trusted rows of `X`.
+    """Linear regression that survives false rows, in `y` or in `X`.
 
     As scikit-learn requires, a NaN, an infinity or a masked entry in `y` is an error here.
 
@@ -35,6 +36,8 @@ class FilteredRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     ----------
     coef_ : ndarray of shape (n_features,)
     intercept_ : float
+    stderr_ : ndarray of shape (n_features,)
+    intercept_stderr_ : float
     inliers_ : ndarray of bool, shape (n_samples,)
     noise_scale_ : float
     converged_ : bool
@@ -62,8 +65,8 @@ class FilteredRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self.random_state = random_state
         self.backend = backend
 
-    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
-        """Fit the model, and return it."""
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the model, and return it. Weights act as in `rbl.robust_regression`."""
         if not isinstance(self.fit_intercept, bool | np.bool_):
             raise TypeError(f"fit_intercept must be True or False, got {self.fit_intercept!r}")
         _refuse_masked("X", X)
@@ -79,11 +82,14 @@ class FilteredRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             values,
             contamination=self.contamination,
             noise_scale=self.noise_scale,
+            sample_weight=_per_row(sample_weight, len(rows)),
             rng=rng,
             backend=self.backend,
         )
         self.coef_ = result.coef[: self.n_features_in_].copy()
         self.intercept_ = float(result.coef[-1]) if self.fit_intercept else 0.0
+        self.stderr_ = result.stderr[: self.n_features_in_].copy()
+        self.intercept_stderr_ = float(result.stderr[-1]) if self.fit_intercept else 0.0
         self.inliers_ = result.inliers.copy()
         self.noise_scale_, self.converged_ = result.noise_scale, result.converged
         return self
@@ -96,6 +102,11 @@ class FilteredRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "coef_")
+
+
+def _per_row(weight: Any, n: int) -> Any:
+    """scikit-learn lets one number stand for every row's weight."""
+    return np.full(n, weight) if isinstance(weight, Real) else weight
 
 
 def _refuse_masked(name: str, value: Any) -> None:

@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+import rbl
 from rbl.sklearn import FilteredRegressor
 
 
@@ -36,3 +37,14 @@ def test_a_masked_entry_is_refused_like_a_nan(form):
     model = FilteredRegressor().fit(form(np.ma.array(X)), y)
     with pytest.raises(ValueError, match="X has masked"):
         model.predict(form(np.ma.masked_equal(X, 4)))
+
+
+def test_weights_and_errors_are_those_of_the_function():
+    rng = np.random.default_rng(0)
+    X, y, weights = rng.normal(size=(200, 2)), rng.normal(size=200), rng.random(200)
+    y[:10] = 50
+    model = FilteredRegressor(random_state=0).fit(X, y, sample_weight=weights)
+    fit = rbl.robust_regression(np.c_[X, np.ones(200)], y, sample_weight=weights, rng=0)
+    assert [*model.coef_, model.intercept_] == fit.coef.tolist()
+    assert [*model.stderr_, model.intercept_stderr_] == fit.stderr.tolist()
+    assert FilteredRegressor().fit(X, y, sample_weight=2).coef_ != pytest.approx(model.coef_)

@@ -1,31 +1,47 @@
 """What both backends offer in the regression family."""
 
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from rbl._backend import compiled_import, resolve
-from rbl._base.arrays import Floats, Integers, Matrix
-
-
-class Reports(NamedTuple):
-    """What the filter reads. Row i has `values[starts[i]:starts[i + 1]]`, ascending and finite."""
-
-    rows: Matrix
-    basis: Floats  # whitens the rows, each counted once per report
-    values: Floats
-    starts: Integers
-    leverage: Floats  # of each row
-    rounding: Floats  # no residual below `rounding @ |coef|` can be told from zero
-    well_conditioned: bool  # so that sums may be whitened, instead of each row
+from rbl._base.arrays import Flags, Floats, Integers, Matrix
+from rbl._base.residuals import Cuts, Rule
 
 
 class Kernels(Protocol):
-    def filter_fit(
-        self, data: Reports, start: Floats, *, scale: float, limit: float, most: int, threads: int
-    ) -> tuple[Floats, Integers, Floats, float, Floats]: ...
-    def least_deviations(
-        self, rows: Matrix, basis: Floats, values: Floats, weights: Floats, threads: int
-    ) -> Floats: ...
-    def leverages(self, rows: Matrix, basis: Floats, threads: int) -> tuple[Floats, Floats]: ...
+    def sample_rows(
+        self, values: Floats, leverage: Floats | None, even: float, per_leverage: float, seed: int
+    ) -> tuple[Integers, int]: ...
+    def robust_start(
+        self, rows: Matrix, values: Floats, even: int, trials: int, seed: int, threads: int
+    ) -> tuple[Floats, float, Floats]: ...
+    def sweep(
+        self,
+        rows: Matrix,
+        values: Floats,
+        basis: Floats,
+        leverage: Floats,
+        scales: Floats | None,
+        rule: Rule,
+        kept: Flags,
+        threads: int,
+    ) -> tuple[Floats, Floats, Floats, Floats, int, float, float]: ...
+    def find_cuts(
+        self, tally: Floats, rank: int, floor: float, width: int, honest: float
+    ) -> Cuts: ...
+    def inverse_root(self, gram: Floats) -> tuple[Floats, float]: ...
+    def influence(
+        self,
+        rows: Matrix,
+        values: Floats,
+        kept: Flags,
+        coef: Floats,
+        unit: float,
+        first: Floats,
+        second: Floats,
+        threads: int,
+    ) -> tuple[Floats, Floats, float]: ...
+    def row_leverages(self, rows: Matrix, basis: Floats, threads: int) -> Floats: ...
+    def moments(self, rows: Matrix, basis: Floats, weights: Floats, threads: int) -> Floats: ...
 
 
 def kernels(backend: str | None) -> Kernels:

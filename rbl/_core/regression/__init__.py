@@ -1,11 +1,24 @@
-"""Filtered least squares. Every pass over the rows goes through whitened_rows.
+"""The kernels of the regression filter. `rbl._estimators.regression` calls them in this order.
 
-lad_start  the robust start: least absolute deviations
-filter     alternates refits with variance_tests, which trim residuals overall and by direction
+start      samples rows, and fits them so that neither false responses nor false regressors steer
+sweep      one pass: judges and tallies every residual, and sums what a refit needs
+cuts       finds the valleys in that tally, between honest residuals and false ones
+influence  leverages, second moments and the variances of the coefficients
+blocks     walks over the rows, on several threads, for all of those
 """
 
-from rbl._core.regression.filter import filter_fit
-from rbl._core.regression.lad_start import least_deviations
-from rbl._core.regression.whitened_rows import leverages
+from rbl._core.regression.cuts import find_cuts
+from rbl._core.regression.influence import influence, inverse_root, moments, row_leverages
+from rbl._core.regression.start import robust_start, sample_rows
+from rbl._core.regression.sweep import sweep
 
-__all__ = ["filter_fit", "least_deviations", "leverages"]
+__all__ = [
+    "find_cuts",
+    "influence",
+    "inverse_root",
+    "moments",
+    "robust_start",
+    "row_leverages",
+    "sample_rows",
+    "sweep",
+]

@@ -1,7 +1,16 @@
 """The twins of `rbl._core.regression`."""
 
-from rbl._fallback.regression.filter import filter_fit
-from rbl._fallback.regression.lad_start import least_deviations
-from rbl._fallback.regression.whitened_rows import leverages
+from rbl._fallback.regression.cuts import find_cuts
+from rbl._fallback.regression.passes import influence, inverse_root, moments, row_leverages, sweep
+from rbl._fallback.regression.start import robust_start, sample_rows
 
-__all__ = ["filter_fit", "least_deviations", "leverages"]
+__all__ = [
+    "find_cuts",
+    "influence",
+    "inverse_root",
+    "moments",
+    "robust_start",
+    "row_leverages",
+    "sample_rows",
+    "sweep",
+]

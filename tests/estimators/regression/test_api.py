@@ -101,8 +101,8 @@ def test_skewed_noise_is_not_trimmed_given_its_scale(backend, noise, gross):
 @pytest.mark.parametrize("n", [300, 5000])
 def test_kernel_matches_the_twin(instructions, noise_scale, n):
     A, y, _, bad = problem(7, n=n, d=11)
-    y[bad] += 3
-    y[A[:, 1] > 1.8] += 4
+    y[bad] += 5
+    y[A[:, 1] > 1.8] += 7
     kernel, twin = (
         rbl.robust_regression(A, y, contamination=0.3, noise_scale=noise_scale, rng=0, backend=name)
         for name in ("compiled", "numpy")

@@ -1,3 +1,0 @@
-from rbl._base.arrays import Floats, Matrix
-
-def leverages(rows: Matrix, basis: Floats, threads: int) -> tuple[Floats, Floats]: ...
