@@ -17,20 +17,22 @@ from rbl._evidence.noise import LARGEST_REPORT, Noise
 REJECTED = 1 << 62  # in a key: impossible reports are only counted, in groups after all the others
 LOW, HIGH, WEIGHT, HEAD, TAIL = range(5)
 
-_PULL_BITS = 8  # pulls are rounded down to this many, which overstates the noise by under 1%
-_LAST_CODE = 48 << _PULL_BITS - 1  # of 2^54 pulls
+_PULL_BITS = 5  # pulls are rounded down to this many, which overstates the noise by at most 3%
+_LAST_CODE = 56 - _PULL_BITS << _PULL_BITS - 1  # of 2^54 pulls
 _MOST_CELLS = 1024
+_MOST_CELLS_OF_MEANS = 32  # an arm's means fall into many groups, by their pulls
 _WINDOW_DEVIATIONS = 8
 _WINDOW_STEPS = 128  # so cells near the median are at most an eighth of a deviation wide
 _FLOPS_PER_REWARD = 100
 _FORGOTTEN = 1e-6  # the weight below which a cell goes
 
 
-def grid_for(noise: Noise) -> Grid:
+def grid_for(noise: Noise, single_rewards: bool = True) -> Grid:
     """Return cells that are fine where honest reports lie, and that end where their role does."""
     quantum = 2.0 ** math.ceil(math.log2(_WINDOW_DEVIATIONS * noise.single_deviation))
     low, high = noise.tails[:2] if noise.tails else noise.possible(1)
-    return Grid(_MOST_CELLS, quantum, _WINDOW_STEPS, low, high)
+    most = _MOST_CELLS if single_rewards else _MOST_CELLS_OF_MEANS
+    return Grid(most, quantum, _WINDOW_STEPS, low, high)
 
 
 def code_of(pulls: Integers) -> Integers:

@@ -27,7 +27,6 @@ class Estimator:
     contamination: float
     seed: int
     robust = True
-    has_second_look = False
 
     def admits(self, values: Floats, pulls: int) -> Flags:
         return self.clients.noise.admits(values, pulls)
@@ -41,17 +40,12 @@ class Estimator:
     def read(self, sample: Sample, kept: Floats) -> Readings:
         return self.clients.read(sample, kept, robust=self.robust)
 
-    def second_look(self, sample: Sample, features: Features, centres: Floats) -> Floats:
-        """Return the weights to keep in the end, given a robust estimate of the means."""
-        raise NotImplementedError
-
 
 class Sampled(Estimator):
     """The paper's Algorithm 2 on the rows `M^-1/2 a r`, whose honest covariance is the noise's."""
 
-    has_second_look = True
-
     def second_look(self, sample: Sample, features: Features, centres: Floats) -> Floats:
+        """Return the weights to keep in the end, given a robust estimate of the means."""
         arms, backend = sample.arms, self.clients.backend
         thinning = np.minimum(_MOST_ROWS / sample.totals[arms], 1)
         copies = np.maximum(np.rint(sample.weights * thinning), 1).astype(np.int64)

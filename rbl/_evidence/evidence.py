@@ -18,15 +18,14 @@ from rbl._evidence.source_ledger import Bins, Ledger
 from rbl._evidence.source_store import LineUp, SourceStore
 from rbl._evidence.source_weighing import Weighing
 
-_NEAR_RANGES = 10  # a report this many ranges above `bounds` may be an honest one
-
 
 class Evidence:
     """`fading` is the weight that a report keeps with each later batch."""
 
     def __init__(self, model: Model, fading: float) -> None:
         self.model, self.fading, self.clients = model, fading, model.estimator.clients
-        self._store = ReportStore(grid_for(self.clients.noise), model.backend)
+        grid = grid_for(self.clients.noise, self.clients.single_rewards)
+        self._store = ReportStore(grid, model.backend)
         self.sources = SourceStore(Bins.of(self.clients.noise))
         self._drift = Drift()
         self._line_up: LineUp = {}
@@ -54,11 +53,8 @@ class Evidence:
             self.sources.add(Ledger.of(senders, reports, possible, self.sources.bins), age)
         if np.count_nonzero(possible) < len(possible):
             refused, reports = reports.where(~possible), reports.where(possible)
-            low, high = self.clients.noise.bounds or (0, -np.inf)
-            near = (refused.values > high) & (refused.values <= high + _NEAR_RANGES * (high - low))
-            self._store.add(
-                Reports(refused.arms, near.astype(float), refused.counts), age, rejected=True
-            )
+            heights = self.clients.noise.heights(refused.values)
+            self._store.add(Reports(refused.arms, heights, refused.counts), age, rejected=True)
         self._store.add(reports, age)
         self._pooled = self._fit = None
 

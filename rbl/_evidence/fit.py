@@ -8,7 +8,7 @@ import numpy as np
 from rbl._backend.arms import kernels
 from rbl._base.arrays import Flags, Floats, Integers
 from rbl._evidence.cross_check import cross_check
-from rbl._evidence.estimators import Estimator
+from rbl._evidence.estimators import Estimator, Sampled
 from rbl._evidence.features import Features
 from rbl._evidence.filters import allowance
 from rbl._evidence.posterior import Posterior, Span
@@ -51,7 +51,7 @@ class Model:
             readings = estimator.read(sample, kept)
             span = Span.of(self.features, readings.kept > 0, self.backend)
         fit = Fit(self, sample, kept, readings, span, thin, underrated, level)
-        if estimator.has_second_look and self.votes and len(kept):
+        if isinstance(estimator, Sampled) and self.votes and len(kept):
             centres = np.where(fit.known, fit.posterior.estimate, readings.means)
             return self.refit(fit, estimator.second_look(sample, self.features, centres))
         return fit

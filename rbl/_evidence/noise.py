@@ -15,6 +15,7 @@ LARGEST_REPORT = 1e150
 REJECTION_SHARE = 1e-3
 _SINGLE_PRECISION = 1e-6  # reports may have travelled as float32
 _NEGLIGIBLE = 1e-3  # the share of the range that such rounding may excuse
+_NEAR_RANGES = 11  # a report up to this many ranges above the lower bound may be an honest one
 
 
 @dataclass(frozen=True)
@@ -122,3 +123,12 @@ class Noise:
         if isinstance(self.privacy, RandomizedResponse):
             inside &= np.minimum(values - low, high - values) <= 2 * _NEGLIGIBLE * (high - low)
         return inside
+
+    def heights(self, impossible: Floats) -> Floats:
+        """Return the place in `bounds`, in whole quarters, of values a little above them, else 0."""
+        heights = np.zeros(len(impossible))
+        if self.bounds:
+            low, high = self.bounds
+            near = (impossible > high) & (impossible <= low + _NEAR_RANGES * (high - low))
+            heights[near] = np.floor(4 * (impossible[near] - low) / (high - low)) / 4
+        return heights

@@ -8,7 +8,7 @@ a design with no more arms than dimensions shows no lack of fit, whatever the tr
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -92,6 +92,10 @@ class Posterior:
         low[arms] = self._lower_quantile(means, errors, below)
         high[arms] = -self._lower_quantile(-means, errors, above)
         return low, high
+
+    def widened(self, errors: Floats) -> Self:
+        """Return the posterior with a further independent error in each arm's mean."""
+        return replace(self, parts=self.parts._replace(own=np.hypot(self.parts.own, errors)))
 
     def chance_to_beat(self, leader: int, arms: Integers, margins: Floats | float) -> Floats:
         """Return the chance that each known arm's mean, plus its margin, is above the leader's."""

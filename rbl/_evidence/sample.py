@@ -46,10 +46,11 @@ class Sample:
         return self._rejected_sums(self.cells.table[len(self.values) :, WEIGHT])
 
     @property
-    def overflowed(self) -> Floats:
-        """Each arm's reports that were rejected for lying a little above `bounds`."""
+    def overflowed(self) -> tuple[Floats, Floats]:
+        """Each arm's reports that lay a little above `bounds`, and the sum of their `heights`."""
         rest = slice(len(self.values), None)
-        return self._rejected_sums(self.cells.table[rest, WEIGHT] * self.cells.values[rest])
+        weights, heights = self.cells.table[rest, WEIGHT], self.cells.values[rest]
+        return self._rejected_sums(weights * (heights > 0)), self._rejected_sums(weights * heights)
 
     def sums(self, per_cell: Floats) -> Floats:
         return np.bincount(self.arms, per_cell, self.n_arms).astype(float, copy=False)

@@ -12,9 +12,10 @@ _CONTRADICTED = 16.0  # a deviance from the declared variance that chance does n
 _UNDERSTATED = 25.0  # a variance, over the declared one, that a wrong guess can explain
 _SKEWED = 1e4  # the same where rewards are never negative, and the tail is a high one
 _CLEARLY_WIDER = 2.0  # the least such variance for a tail that is not of that kind
-_WILD_SHARE = 0.25
+_WILD_SHARE = 0.25  # of a tail's reports: more far wilder ones than this show an attack
 _ABSURD = 1e3  # declared deviations, beyond which no report is taken for an honest one
-_FEWEST_OVERFLOWS = 3
+_FEWEST_OVERFLOWS = 3  # before the run is over
+_ONE_SIDED = 0.9  # of the impossible reports
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ def honest_tail(fit: Fit, active: Integers, final: bool) -> Tail | None:
     sample, model = fit.sample, fit.model
     if not model.estimator.robust or model.estimator.clients.noise.privacy:
         return None
-    tails, overflowed = _plausible(fit, final), _overflows(fit)
+    tails, overflowed = _plausible(fit, final), _overflows(fit, final)
     if tails is None and overflowed is None:
         return None
     none = np.zeros(sample.n_arms)
@@ -41,10 +42,10 @@ def honest_tail(fit: Fit, active: Integers, final: bool) -> Tail | None:
     overflowed = none if overflowed is None else overflowed
     other = model.refit(fit, restored)
     if overflowed.any():
-        # They count as the upper bound, which is the least that they can be.
-        readings, top = other.readings, model.estimator.clients.noise.mean_range[1] - fit.level
-        share = overflowed / np.maximum(readings.kept + overflowed, 1)
-        means = readings.means + share * (top - readings.means)
+        readings, (least, most) = other.readings, model.estimator.clients.noise.mean_range
+        total = overflowed * (least - fit.level) + sample.overflowed[1] * (most - least)
+        counts = np.maximum(readings.kept + overflowed, 1)
+        means = readings.means + (total - overflowed * readings.means) / counts
         other = replace(other, readings=replace(readings, means=means))
     side = model.estimator.clients.noise.delta / 2
     low, high = fit.posterior.interval(side, side)
@@ -107,11 +108,14 @@ def _plausible(fit: Fit, final: bool) -> tuple[Floats, Flags, Floats] | None:
     return np.where(suspects[sample.arms], weights, fit.kept), suspects, ratios
 
 
-def _overflows(fit: Fit) -> Floats | None:
+def _overflows(fit: Fit, final: bool) -> Floats | None:
     """Return each arm's reports just above `bounds`, unless rewards are only ever at the bounds."""
     sample, bounds = fit.sample, fit.model.estimator.clients.noise.bounds
-    if not bounds or (overflowed := sample.overflowed).sum() < _FEWEST_OVERFLOWS:
+    if not bounds or len(sample.cells.table) == len(sample.values):
+        return None
+    overflowed = sample.overflowed[0]
+    if overflowed.sum() < (1 if final else _FEWEST_OVERFLOWS):
         return None
     between = fit.kept[(sample.values > bounds[0]) & (sample.values < bounds[1])].any()
     # Lies that fall on both sides of the range are no tail.
-    return overflowed if between and overflowed.sum() > 0.9 * sample.rejected.sum() else None
+    return overflowed if between and overflowed.sum() > _ONE_SIDED * sample.rejected.sum() else None

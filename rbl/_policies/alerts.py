@@ -100,6 +100,8 @@ class Alerts:
     given: set[str]
 
     def at_close(self, situation: Situation) -> list[Warning]:
+        if not np.count_nonzero(situation.book.reports):  # a dry run, or all reports are late
+            return []
         return [
             *self.once("removals", situation.removals),
             *self.once("tail", situation.tail),

@@ -98,7 +98,7 @@ class Summary:
         rows = [
             (
                 self.names[arm],
-                *figures(own, scale=scale),
+                *(text.replace(",", "") for text in figures(own, scale=scale)),
                 f"{self.p_best[arm]:.3f}",
                 *(f"{column[arm]:,}" for column in (self.pulls, self.reports, self.removed)),
                 "yes" if self.active[arm] else "no",
@@ -130,7 +130,8 @@ def _chances(fit: Fit, offered: Flags) -> Floats:
     """An arm that nothing is known of has an equal share, and the others compete for the rest."""
     chances, known = offered / offered.sum(), np.flatnonzero(offered & fit.known)
     if len(known):
+        posterior = fit.posterior.widened(fit.doubt / 2)  # an interval spans about two errors
         # A seed of its own, so that looking at a run does not change it.
-        wins = fit.posterior.wins(known, _DRAWS, np.random.default_rng(0))
+        wins = posterior.wins(known, _DRAWS, np.random.default_rng(0))
         chances[known] = wins / _DRAWS * (len(known) / offered.sum())
     return chances
