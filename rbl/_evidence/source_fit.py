@@ -59,7 +59,7 @@ def fit_with_sources(
         verdict = judge(partial(arms.cells, repeated=repeated), *terms, rejected=set_aside)
     fit, factors = arms.fit(verdict.weight), weighing.factors(verdict.weight)
     readings, deviations = fit.readings, _deviations(fit)
-    own, shared = extra_variances(pairs, arms.residuals(fit), factors, readings.kept)
+    own, shared = extra_variances(pairs, arms.residuals(verdict.weight), factors, readings.kept)
     # Decisions serve the traffic to come. As far as the same sources return, their tastes are its
     # tastes, and no further pull would average them out: that part only widens the intervals.
     newcomers = store.newcomers()
@@ -94,6 +94,7 @@ class _Arms:
             weighing.limits,
         )
         self._latest: tuple[Floats, Fit] | None = None
+        self._residuals: Floats | None = None  # of that fit
 
         # Values that the filter of single reports removes are not held against a source twice.
         fit = self.fit(np.ones(len(ledger.names)))
@@ -114,12 +115,16 @@ class _Arms:
     def fit(self, weights: Floats) -> Fit:
         if self._latest is None or not np.array_equal(weights, self._latest[0]):
             self._latest = weights, self._model.fit(self.weighing.sample(weights), self._level)
+            self._residuals = None
         return self._latest[1]
 
-    def residuals(self, fit: Fit) -> Floats:
+    def residuals(self, weights: Floats) -> Floats:
         """Return each pair's mean less its arm's, in standard deviations of a report."""
-        arms = self.pairs.arms
-        return _standardised(self._means - fit.readings.means[arms], _deviations(fit)[arms])
+        fit, arms = self.fit(weights), self.pairs.arms
+        if self._residuals is None:
+            apart = self._means - fit.readings.means[arms]
+            self._residuals = _standardised(apart, _deviations(fit)[arms])
+        return self._residuals
 
     def repetition(self, weights: Floats) -> Floats:
         """Return for each arm the share of a report's variance that its source repeats."""
@@ -128,7 +133,7 @@ class _Arms:
         apart = _standardised(self._values - self._means[pieces], deviations)
         inside = _standardised(self._reweighting.piece_deviations(), deviations)
         scatter = ratio(pairs.sums(self._kept * (apart**2 + inside**2)), pairs.counts)
-        return repetition(pairs, self.residuals(fit), scatter, weights[pairs.sources])
+        return repetition(pairs, self.residuals(weights), scatter, weights[pairs.sources])
 
     def cells(self, weights: Floats, repeated: Floats | None = None) -> SourceCells:
         fit, pairs = self.fit(weights), self.pairs
@@ -146,7 +151,7 @@ class _Arms:
             pairs.arms,
             pairs.starts,
             counts * (totals > 0),
-            self.residuals(fit),
+            self.residuals(weights),
         )
 
     @cached_property
