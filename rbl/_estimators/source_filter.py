@@ -327,11 +327,11 @@ class _Allowance:
                     "were set aside: raise it, unless the sources are of several honest kinds"
                 )
             doubt[order[~fits]] = 0
-        elif (outcasts := score > 0).sum() > self._headcount / 2:
+        elif (outcasts := np.sum((score > 0) & (self._votes < 1))) > self._headcount / 2:
             problem = (
-                f"{outcasts.sum():,} of {len(sizes):,} sources were set aside as one sender's many "
-                f"labels, as they sent only {sizes @ outcasts / sizes.sum():.0%} of the reports. "
-                "If the large sources are the false ones instead, the estimates are theirs"
+                f"{outcasts:,} of {len(sizes):,} sources were set aside as one sender's many "
+                "labels, as together they sent few of the reports. If the large sources are the "
+                "false ones instead, the estimates are theirs"
             )
         doubt[doubt < _NEGLIGIBLE], doubt[doubt > 1 - _NEGLIGIBLE] = 0, 1
         return Verdict(1 - doubt, score, problem)

@@ -238,6 +238,15 @@ def test_intervals_cover_when_honest_sources_differ(nested):
     assert np.mean(naive) < 0.8
 
 
+@pytest.mark.parametrize("liars", [0, 30])
+@pytest.mark.parametrize("shape", [(2, 18), (8, 2)])
+def test_honest_sources_may_have_skewed_rates(shape, liars):
+    rng = np.random.default_rng(0)
+    arms, who = rng.integers(6, size=60_000), rng.integers(300, size=60_000)
+    clicks = np.where(who < liars, arms < 3, rng.random(len(who)) < rng.beta(*shape, 300)[who])
+    assert suspects(observed(arms, clicks, who)) == list(range(liars))
+
+
 def fixed_opinions(seed):
     """Return a log in which each of 600 sources has one answer for each arm, and repeats it."""
     rng = np.random.default_rng(seed)

@@ -3,7 +3,8 @@
 A source's leaning is a sum t, and the variance q that noise alone gives it. Honest sources differ,
 so theirs has mean centre * q and variance V = q + between * q^2. Its tails are taken to be those
 of a Poisson law with steps of c, as in Bennett's inequality, or else every source with two rare
-clicks would look false. A false source's law is the same, tilted to a mean that is higher by about
+clicks would look false. Where reports are skewed, so are the sources' own rates, and the steps grow
+with `between`. A false source's law is the same, tilted to a mean that is higher by about
 shift * q. The fit is by expectation-maximisation, from the sources that lean furthest.
 """
 
@@ -20,6 +21,7 @@ cdef enum:
 
 cdef double SEPARATION = 2     # standard deviations: a nearer group is only a skewed crowd
 cdef double LOOSENESS = 0.3    # of the shift: how much false sources differ among themselves
+cdef double SKEW = 6           # 2 suits rates with a gamma law; lognormal ones need more
 cdef double LEAST_VARIANCE = 1e-12  # below it a source has no reports along the direction
 cdef double NEARLY_NORMAL = 1e-4    # below it the Poisson formulas lose more than they correct
 cdef double NOBODY = 1e-3      # sources
@@ -197,10 +199,15 @@ cdef double gain_over(const Sample* s, Crowd honest, double shift, double share)
     return gain
 
 
+cdef inline double step_growth(const Leaning* at, Crowd crowd) noexcept nogil:
+    return 1 + SKEW * crowd.between * at.variance
+
+
 cdef inline double deviate(const Leaning* at, Crowd crowd) noexcept nogil:
     cdef double excess = at.total - crowd.centre * at.variance
     cdef double total = at.variance * (1 + crowd.between * at.variance)
     cdef double x = (at.above if excess > 0 else at.below) * fabs(excess) / total
+    x *= step_growth(at, crowd)
     cdef double discount = 2 * ((1 + x) * log1p(x) - x) / (x * x) if x > NEARLY_NORMAL else 1
     return excess * sqrt(discount / total)
 
@@ -217,7 +224,7 @@ cdef inline double log_ratio(const Leaning* at, Crowd crowd, double shift) noexc
     cdef double spread = LOOSENESS * LOOSENESS * shift * shift
     cdef double stretch = 1 + spread * at.variance * damped
     cdef double own = max((shift + spread * excess * damped) / stretch, 0)
-    cdef double x = at.above * own * damped, tilt = 1, cost = 0.5
+    cdef double x = at.above * own * damped * step_growth(at, crowd), tilt = 1, cost = 0.5
     if x > NEARLY_NORMAL:
         tilt = log1p(x) / x
         cost = (1 - tilt) / x

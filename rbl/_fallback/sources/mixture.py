@@ -10,6 +10,7 @@ from rbl._base.arrays import Floats
 _STEPS, _SETTLING_STEPS = 12, 4
 _SEPARATION = 2.0
 _LOOSENESS = 0.3
+_SKEW = 6.0
 _LEAST_VARIANCE = 1e-12
 _NEARLY_NORMAL = 1e-4
 _NOBODY = 1e-3
@@ -65,6 +66,7 @@ def deviates(leanings: Floats, centre: float, between: float) -> Floats:
     variances = np.where(used, variances, 1)
     excess, total = sums - centre * variances, variances * (1 + between * variances)
     x = np.where(excess > 0, above, below) * np.abs(excess) / total
+    x *= 1 + _SKEW * between * variances
     safe = np.maximum(x, _NEARLY_NORMAL)
     discount = np.where(x > _NEARLY_NORMAL, 2 * ((1 + safe) * np.log1p(safe) - safe) / safe**2, 1)
     return np.where(used, excess * np.sqrt(discount / total), 0)
@@ -95,7 +97,7 @@ def _log_ratios(leanings: Floats, centre: float, between: float, shift: float) -
     spread = (_LOOSENESS * shift) ** 2
     stretch = 1 + spread * variances * damped
     own = np.maximum((shift + spread * excess * damped) / stretch, 0)
-    x = tail * own * damped
+    x = tail * own * damped * (1 + _SKEW * between * variances)
     safe = np.maximum(x, _NEARLY_NORMAL)
     tilt = np.where(x > _NEARLY_NORMAL, np.log1p(safe) / safe, 1)
     cost = np.where(x > _NEARLY_NORMAL, (1 - tilt) / safe, 0.5)
