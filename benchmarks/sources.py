@@ -174,13 +174,31 @@ def _rate(name, seed):
     return *errors, *set_aside(verdict, np.isin(verdict.names, shills))
 
 
+_HALVES = np.linspace(0.4, 0.6, 6)
+
+
+def _normal(levels, tastes):
+    return partial(_normal_rates, levels, tastes)
+
+
+def _normal_rates(levels, tastes, count, rng):
+    own = rng.normal(0, levels, (count, 1)) + rng.normal(0, tastes, (count, len(_HALVES)))
+    return _HALVES, _HALVES + own
+
+
+def _skewed_rates(count, rng):
+    return _HALVES / 10, _HALVES / 10 * rng.gamma(2, 1 / 2, (count, 1))
+
+
+# The sources, what draws the arms' rates and each source's own, and whether each keeps to one arm.
 COVERAGE = {
-    "30 unequal sources": (30, 0.05, 0.03, False),
-    "200 unequal": (200, 0.05, 0.03, False),
-    "2,000 unequal": (2000, 0.05, 0.03, False),
-    "200, levels 0.15 and tastes 0.1": (200, 0.15, 0.1, False),
-    "200 unequal, each on one arm only": (200, 0.05, 0.03, True),
-    "30 unequal, each on one arm only": (30, 0.05, 0.03, True),
+    "10 unequal sources": (10, _normal(0.05, 0.03), False),
+    "30 unequal": (30, _normal(0.05, 0.03), False),
+    "200 unequal": (200, _normal(0.05, 0.03), False),
+    "2,000 unequal": (2000, _normal(0.05, 0.03), False),
+    "200, levels 0.15 and tastes 0.1": (200, _normal(0.15, 0.1), False),
+    "200, rates near 5% times a gamma factor of shape 2": (200, _skewed_rates, False),
+    "200 unequal, each on one arm only": (200, _normal(0.05, 0.03), True),
 }
 
 
@@ -189,24 +207,23 @@ def coverage(first_seed, spread):
     for name, crowd in COVERAGE.items():
         shares = np.mean(list(spread(partial(_cover, *crowd), seeds)), axis=0)
         rows.append([name, *map(_percent, shares)])
-    return table(
-        [f"95% intervals that cover, {len(seeds)} seeds", "with `sources`", "without"], rows
-    )
+    headings = [f"95% intervals that cover, {len(seeds)} seeds", "with `sources`", "without"]
+    return table([*headings, "runs with a weight below 1/2"], rows)
 
 
-def _cover(count, levels, tastes, nested, seed):
-    rng, rates, size = np.random.default_rng(seed), np.linspace(0.4, 0.6, 6), 60_000
-    traffic = rng.lognormal(0, 1, count)
+def _cover(count, draw_rates, nested, seed):
+    rng, size = np.random.default_rng(seed), 60_000
+    (rates, own), traffic = draw_rates(count, rng), rng.lognormal(0, 1, count)
     who = rng.choice(count, size, p=traffic / traffic.sum())
     arms = who % len(rates) if nested else rng.integers(len(rates), size=size)
-    own = rates + rng.normal(0, levels, (count, 1)) + rng.normal(0, tastes, (count, len(rates)))
-    clicks, shares = rng.random(size) < own[who, arms], []
+    clicks, shares, suspected = rng.random(size) < own[who, arms], [], False
     for sources in who, None:
         policy = rbl.RobustThompson(np.eye(len(rates)), None, bounds=(0, 1), rng=0)
         policy.observe(arms, clicks, sources=sources)
         summary = policy.summary()
         shares.append(np.mean((summary.low <= rates) & (rates <= summary.high)))
-    return shares
+        suspected |= np.any(policy.sources().weight < 0.5)
+    return *shares, suspected
 
 
 def refit(first_seed, spread):

@@ -76,7 +76,7 @@ class Ledger:
         edges = bins.edges(values)
         x = (values - edges) / bins.widths(edges)
         moments = np.array([counts, *(counts * _GRAIN * np.rint(y / _GRAIN) for y in (x, x * x))])
-        roster = names, reports, rejected, 1.0 * (reports > 0)
+        roster = names, reports, rejected, (reports > 0).astype(float)
         return cls(*roster, sources[possible], arms[possible], edges, moments)
 
     @classmethod
@@ -167,9 +167,11 @@ class Ledger:
         left = (self.moments[0] >= _FORGOTTEN) & present[self.sources]
         if left.all() and present.all():
             return self
-        roster = self.names, self.reports, self.rejected, self.presence
         return type(self)(
-            *(column[present] for column in roster),
+            self.names[present],
+            self.reports[present],
+            self.rejected[present],
+            self.presence[present],
             (np.cumsum(present) - 1)[self.sources[left]],
             self.arms[left],
             self.edges[left],

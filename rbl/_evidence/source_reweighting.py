@@ -8,7 +8,8 @@ the ledger does not hold came without a source, and stays.
 import numpy as np
 
 from rbl._base.arrays import Floats, Integers
-from rbl._evidence.cells import CODE_BITS, WEIGHT, Cells, grid_for
+from rbl._base.cell_layout import CODE_BITS
+from rbl._evidence.cells import WEIGHT, Cells, grid_for
 from rbl._evidence.noise import Noise
 from rbl._evidence.sample import Sample
 from rbl._evidence.source_ledger import Bins, Ledger, slots_of
@@ -44,7 +45,7 @@ class Reweighting:
         self.unlabelled = spare * (spare > _ROUNDING * sample.totals)
         rest = held - self._labelled
         rest *= rest[0] > _ROUNDING * held[0]
-        found = np.bincount(slot_arms, rest[0], sample.n_arms)
+        found = np.bincount(slot_arms, rest[0], sample.n_arms).astype(float)
         self._unlabelled = rest * ratio(self.unlabelled, found)[slot_arms]
 
     def cell_sums(self, per_cell: Floats) -> Floats:
