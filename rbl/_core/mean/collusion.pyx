@@ -11,7 +11,7 @@ from rbl._core.base.runtime cimport scratch, stopped
 from rbl._core.mean.inlier_moments cimport Inliers, compact
 
 cdef double GAP = 4      # the least jump. The centre must be that far off too
-cdef double ODDS = 100   # against a chance jump in any row. After k rows, g has odds of g^-k at most
+cdef double ODDS = 100   # against a chance jump in any row. After k rows, g has odds below g^-k
 cdef double BLUR = 1e-6  # of a row's length: the rounding error of a distance from products
 
 

@@ -16,6 +16,8 @@ cdef struct Groups:
     Py_ssize_t* chosen
     double* sizes
     double* sums
+    double* offset   # of the last group that was judged from the other rows, in each column
+    double distance  # its length, with each column measured by its tails and steps
 
 # Allocate, and return run.status.
 cdef int open_groups(Groups* groups, Scales* scales) noexcept nogil

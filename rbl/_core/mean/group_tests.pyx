@@ -33,6 +33,9 @@ cdef double SKEW = 0.25, KURTOSIS = 0.5, ERRORS = 3, FLATTEST = -1.5, TIES = 0.2
 # How far a group must be if it is displaced in bell-shaped columns, in odd ones, or in k columns
 # (DENSE / sqrt(k)); and at least APART along the projection. Real subpopulations are nearer.
 cdef double FAR_IF_BELL = 10, FAR_IF_ODD = 12, DENSE = 16, APART = 3.5
+# A group that breaks a correlation may be NEAR in the columns, if it is CLEAR along the projection
+# and displaced in SEVERAL of them. A flag that marks a subpopulation is one column, and one step.
+cdef double NEAR = 2, CLEAR = 7, SEVERAL = 3
 
 cdef struct Moments:
     double mean, second, third, fourth  # the last three are central
@@ -42,8 +45,9 @@ cdef int open_groups(Groups* groups, Scales* scales) noexcept nogil:
     cdef Inliers* held = scales.held
     groups.scales = scales
     groups.chosen = <Py_ssize_t*> scratch(held.run, ROWS, sizeof(Py_ssize_t))
-    groups.sizes = <double*> scratch(held.run, ROWS + 8 * held.width, sizeof(double))
+    groups.sizes = <double*> scratch(held.run, ROWS + 9 * held.width, sizeof(double))
     groups.sums = groups.sizes + ROWS
+    groups.offset = groups.sums + 8 * held.width
     return held.run.status
 
 
@@ -78,11 +82,13 @@ cdef Verdict judge_group(Groups* groups, const Tails* tails, const Py_ssize_t* i
         powers[3] += value * value * value * value
     rest = central(powers, 1, count)
     cdef double apart = (1 - rest.mean * sign / inner) ** 2 / max(sqrt(rest.fourth / 3), 1e-30)
+    cdef double steps = (1 - rest.mean * sign / inner) * reach / inner / tails.step
     sum_powers(groups, index, count, groups.sums)
 
     for j in range(held.d):
         rest = central(groups.sums + j, width, count)
         own = central(groups.sums + 4 * width + j, width, inner)
+        groups.offset[j] = own.mean - rest.mean
         step = max(groups.scales.steps[j] * held.after[j], FAINT)
         # A halo is displaced by its excess spread, and a cluster by its mean.
         shift = (own.mean - rest.mean) ** 2 + max(0.0, own.second - rest.second)
@@ -93,9 +99,13 @@ cdef Verdict judge_group(Groups* groups, const Tails* tails, const Py_ssize_t* i
             odd = step > FAINT
         odd_columns += odd
         total, squares, in_odd = total + shift, squares + shift * shift, in_odd + odd * shift
+    groups.distance = sqrt(total)
     odd = 2 * in_odd > total
     if not odd and odd_columns <= held.d // ODD_COLUMNS:
         return ONLY_MISFIT if total > 1 else GENUINE
+    if (min(apart, steps * steps) >= CLEAR * CLEAR and total >= NEAR * NEAR
+            and total * total >= SEVERAL * squares):
+        return FAR
     cdef double needed = min((FAR_IF_ODD if odd else FAR_IF_BELL) ** 2,
                              DENSE * DENSE * squares / max(total * total, 1e-300))
     return FAR if total >= max(needed, 1.0) and apart >= max(needed, APART * APART) else GENUINE

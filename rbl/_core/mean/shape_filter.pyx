@@ -2,7 +2,8 @@
 
 A round projects a sample on one direction after another. tail_tests finds a projection's misfits,
 and group_tests says whether they are foreign. Only then are all rows projected, and the group is
-removed. A group that is too large is passed over, so that it hides no other.
+removed. A group that is too large is passed over, so that it hides no other. Before the search
+ends, the group that was let stay and pulls most gets a second look.
 """
 
 from libc.math cimport INFINITY, fabs, hypot, pow, sqrt
@@ -45,6 +46,8 @@ cdef struct Filter:
     double typical_step
     double* direction
     Py_ssize_t* long_rows
+    double* suspect   # the offset of the group that pulls most, of those that this round let stay
+    double suspicion  # its rows' share times their distance
 
 
 cdef void filter_by_shape(Remover* remover, Scales* scales, Sample sample, double contamination,
@@ -58,17 +61,18 @@ cdef void filter_by_shape(Remover* remover, Scales* scales, Sample sample, doubl
         f.typical_step += step_at(&f, j) ** 2
     f.typical_step = sqrt(f.typical_step / remover.columns)
     f.plausible = plausible
-    f.direction = <double*> scratch(held.run, held.width, sizeof(double))
+    f.direction = <double*> scratch(held.run, 2 * held.width, sizeof(double))
+    f.suspect = f.direction + held.width
     if sample.count < held.rows.n and not scales.wide:
         f.long_rows = <Py_ssize_t*> scratch(held.run, held.count, sizeof(Py_ssize_t))
     if not scales.wide:
         open_groups(&f.groups, scales)
     open_search(&f.search, held, sample.count)
     while not stopped(held.run):
-        remover.refused = 0
+        remover.refused, f.suspicion = 0, 0
         if not scales.wide:
             update_scales(scales)
-        if not (distant(&f) or projected(&f)):
+        if not (distant(&f) or projected(&f) or second_look(&f)):
             break
 
 
@@ -222,6 +226,28 @@ cdef bint skewed(Filter* f, double ridge) noexcept nogil:
     return False
 
 
+cdef bint second_look(Filter* f) noexcept nogil:
+    """Try the direction that best parts the suspect group from the rest: Fisher's discriminant.
+
+    A group that is near in every column may be far out where the columns are correlated.
+    """
+    cdef Inliers* held = f.held
+    cdef Search* search = &f.search
+    cdef Py_ssize_t width = held.width, j
+    if not f.suspicion or f.sample.count < 3 * held.d + 20 or held.trace <= FAINT * FAINT:
+        return False
+    load_sample(search, f.sample)
+    if not whiten(search, held.trace / held.count):
+        return False
+    for j in range(held.d):
+        f.direction[j] = f.suspect[j] * held.weights[j]
+    for j in range(held.d):
+        search.ends[j] = dot(j + 1, search.whitener + j * width, f.direction)
+    matvec(f.sample.count, width, search.rows, width, search.ends, search.scores)
+    unwhiten(search, search.ends, f.direction)
+    return along(f, f.direction, search.scores, FEWEST_ROWS, 0, True)
+
+
 cdef bint along(Filter* f, const double* direction, double* scores, double isolated,
                 double least_scale, bint ahead_only=False) noexcept nogil:
     """Try a direction in the frame, given the sample's scores on it."""
@@ -283,7 +309,13 @@ cdef Verdict verdict(Filter* f, const Py_ssize_t* index, Cut group, Cut whole) n
         return GENUINE
     if f.scales.wide:
         return ONLY_MISFIT
-    return judge_group(&f.groups, &f.remover.tails, index, group, whole)
+    cdef Verdict found = judge_group(&f.groups, &f.remover.tails, index, group, whole)
+    cdef double share = <double> group.count / f.remover.tails.n
+    if (found == GENUINE and group.count >= FEWEST_ROWS and share * f.held.count <= f.remover.room
+            and share * f.groups.distance > f.suspicion):
+        f.suspicion = share * f.groups.distance
+        memcpy(f.suspect, f.groups.offset, f.held.d * sizeof(double))
+    return found
 
 
 cdef inline Cut side(Cut cut, int rank) noexcept nogil:

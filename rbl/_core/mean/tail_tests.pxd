@@ -12,6 +12,7 @@ cdef struct Tails:
     double* values        # the projection last judged
     Py_ssize_t n
     double middle, scale  # the median and the robust standard deviation
+    double step           # the spacing that discrete columns give it
     Py_ssize_t sample_size
     uint64_t seed
     double* work

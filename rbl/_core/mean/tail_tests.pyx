@@ -78,6 +78,7 @@ cdef Cut judge(Tails* tails, double step, double isolated, int sides) noexcept n
     cdef Cut cut = Cut(-INFINITY, INFINITY, tails.n, 0, 0)
     cdef Py_ssize_t total
     cdef int side, edge, worker, exponent
+    tails.step = step
     # A scale of 24 bits makes each edge times the scale exact, so the cut matches the bins.
     tails.scale = <float> frexp(max(tails.scale, step, 1e-290), &exponent)
     tails.scale = ldexp(tails.scale, exponent)

@@ -10,25 +10,37 @@ from rbl._fallback.mean.tail_tests import median
 ROWS, ODD_COLUMNS, FAINT = 1024, 8, 1e-9
 SKEW, KURTOSIS, ERRORS, FLATTEST, TIES = 0.25, 0.5, 3, -1.5, 0.25
 FAR_IF_BELL, FAR_IF_ODD, DENSE, APART = 10, 12, 16, 3.5
+NEAR, CLEAR, SEVERAL = 2, 7, 3
 
 Verdict = Enum("Verdict", ["GENUINE", "FAR", "ONLY_MISFIT"])
 
 
 def judge_group(
-    Z: Floats, deviations: Floats, group: Flags, whole: Flags, steps: Floats, ties: Floats
-) -> Verdict:
-    """Judge the rows in `group` against those outside `whole`, which contains it."""
+    Z: Floats,
+    deviations: Floats,
+    step: float,
+    group: Flags,
+    whole: Flags,
+    steps: Floats,
+    ties: Floats,
+) -> tuple[Verdict, Floats, float]:
+    """Judge the rows in `group` against those outside `whole`, which contains it.
+
+    Also return the group's offset in each column, and its distance.
+    """
     inner, others = _spaced(group), _spaced(~whole)
     inner = inner[np.abs(deviations[inner]) <= median(np.abs(deviations[inner]))]
     along = deviations[others] / np.abs(deviations[inner]).mean()
     apart = (1 - along.mean() * np.sign(deviations[inner]).mean()) ** 2
+    in_steps = apart**0.5 * np.abs(deviations[inner]).mean() / step
     apart /= max((((along - along.mean()) ** 4).mean() / 3) ** 0.5, 1e-30)
 
     mean, steps = Z[others].mean(axis=0), np.maximum(steps, FAINT)
     rest = Z[others] - mean
     squares = rest * rest
     second, third, fourth = (power.mean(axis=0) for power in (squares, squares * rest, squares**2))
-    shifts = (Z[inner].mean(axis=0) - mean) ** 2 + (Z[inner].var(axis=0) - second).clip(0)
+    offset = Z[inner].mean(axis=0) - mean
+    shifts = offset**2 + (Z[inner].var(axis=0) - second).clip(0)
     shifts /= np.maximum(np.sqrt(fourth / 3), steps**2)
     varies, error = second > FAINT**2, ERRORS * (6 / len(rest)) ** 0.5
     second = np.where(varies, second, 1)
@@ -39,12 +51,14 @@ def judge_group(
     total = shifts.sum()
     in_odd = 2 * shifts[odd].sum() > total
     if total <= 1:
-        return Verdict.GENUINE
+        return Verdict.GENUINE, offset, total**0.5
     if not in_odd and odd.sum() <= len(odd) // ODD_COLUMNS:
-        return Verdict.ONLY_MISFIT
+        return Verdict.ONLY_MISFIT, offset, total**0.5
     needed = min(FAR_IF_ODD if in_odd else FAR_IF_BELL, DENSE * np.linalg.norm(shifts) / total)
     far = total >= needed**2 and apart >= max(needed, APART) ** 2
-    return Verdict.FAR if far else Verdict.GENUINE
+    shared = total >= NEAR**2 and total**2 >= SEVERAL * (shifts @ shifts)
+    far |= shared and min(apart**0.5, in_steps) >= CLEAR
+    return Verdict.FAR if far else Verdict.GENUINE, offset, total**0.5
 
 
 def _spaced(flags: Flags) -> Integers:

@@ -48,11 +48,12 @@ class ShapeFilter:
                 self.scales = measure(self.halves[kept], measured[kept], 0)
             self.steps, self.spreads = self.scales.steps / units, self.scales.spreads / units
             self.Z, self.sampled, self.index = self.table[kept], sampled[kept], np.flatnonzero(kept)
-            found = self._distant() or self._projected()
+            self.suspicion = 0.0
+            found = self._distant() or self._projected() or self._second_look()
 
     def _distant(self) -> bool:
         lengths = np.linalg.norm(self.Z, axis=1)
-        step = max(self.steps.max(), FAINT)
+        step = self._step(None)
         flags = too_long(lengths, self.d, step)
         if not self._remove_foreign(lengths, [flags], None):
             return False
@@ -107,7 +108,7 @@ class ShapeFilter:
         flags = trim_top(values, self.d, robust_scale(centred(values)), top, rest)
         if flags.sum() > self.remover.room:
             return False
-        if self._verdict(self.Z, values, flags, flags) != Verdict.ONLY_MISFIT:
+        if self._verdict(self.Z, values, direction, flags, flags) != Verdict.ONLY_MISFIT:
             return False
         self.remover.remove(self.index, flags, values, direction)
         return True
@@ -134,6 +135,16 @@ class ShapeFilter:
         ends = climb_skewness(white, len(self.Z), math.hypot(median(lengths), SHORTEN))
         return any(self._along(end @ W, scores, isolated) for end, scores in ends)
 
+    def _second_look(self) -> bool:
+        """Try Fisher's discriminant between the rest and the group that stayed and pulls most."""
+        if not self.suspicion or self.sampled.sum() < 3 * self.d + 20:
+            return False
+        framed = (self.Z - self.Z.mean(axis=0)) * self.weights
+        covariance = framed.T @ framed / len(framed)
+        W = whitener(covariance, covariance.trace() / len(framed))
+        direction = W.T @ (W @ (self.suspect * self.weights))
+        return self._along(direction, framed[self.sampled] @ direction, FEWEST_ROWS)
+
     def _along(
         self, framed: Floats, scores: Floats, isolated: float = 1, least_scale: float = 0
     ) -> bool:
@@ -150,7 +161,10 @@ class ShapeFilter:
         if len(scores) == n:
             return self._remove_foreign(scores + self.Z.mean(axis=0) @ direction, found, direction)
         sample = self.Z[self.sampled]
-        if all(self._verdict(sample, scores, one, high | low) == Verdict.GENUINE for one in found):
+        if all(
+            self._verdict(sample, scores, direction, one, high | low) == Verdict.GENUINE
+            for one in sorted(found, key=lambda side: -side.sum())
+        ):
             return False
         values = self.Z @ direction
         found = sides(values, isolated * n / len(scores) if isolated > 1 else 1)
@@ -158,7 +172,7 @@ class ShapeFilter:
 
     def _remove_foreign(self, values: Floats, sides: list[Flags], direction: Floats | None) -> bool:
         for flags in sorted(sides, key=lambda side: -side.sum()):
-            verdict = self._verdict(self.Z, values, flags, np.logical_or.reduce(sides))
+            verdict = self._verdict(self.Z, values, direction, flags, np.logical_or.reduce(sides))
             if verdict == Verdict.GENUINE:
                 continue
             count = int(flags.sum())
@@ -169,14 +183,25 @@ class ShapeFilter:
             self.remover.refused = max(self.remover.refused, count)
         return False
 
-    def _verdict(self, Z: Floats, values: Floats, group: Flags, whole: Flags) -> Verdict:
+    def _verdict(
+        self, Z: Floats, values: Floats, direction: Floats | None, group: Flags, whole: Flags
+    ) -> Verdict:
         if not group.any() or whole.all():
             return Verdict.GENUINE
         if self.wide:
             return Verdict.ONLY_MISFIT
-        return judge_group(Z, centred(values), group, whole, self.steps, self.scales.ties)
+        verdict, offset, distance = judge_group(
+            Z, centred(values), self._step(direction), group, whole, self.steps, self.scales.ties
+        )
+        fits = group.sum() >= FEWEST_ROWS and group.mean() * len(self.Z) <= self.remover.room
+        if verdict == Verdict.GENUINE and fits and group.mean() * distance > self.suspicion:
+            self.suspect, self.suspicion = offset, group.mean() * distance
+        return verdict
 
-    def _step(self, direction: Floats) -> float:
+    def _step(self, direction: Floats | None) -> float:
+        """Return the spacing that discrete columns give to a projection, or else to lengths."""
+        if direction is None:
+            return max(self.steps.max(), FAINT)
         length = float(np.linalg.norm(direction))
         if self.wide:  # a direction is taken to mix all columns
             return length * max(float((self.steps**2).mean()) ** 0.5, FAINT)
