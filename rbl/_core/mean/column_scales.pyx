@@ -82,7 +82,7 @@ cdef int open_scales(Scales* scales, Inliers* held, Sample sample, double share)
     scales[0] = Scales(held, sample, share, held.d > held.count, True, room, room + width,
                        room + 2 * width, room + 3 * width, room + 4 * width, room + 5 * width,
                        room + 6 * width, NULL)
-    scales.tiles = <double*> scratch(held.run, held.run.threads * (TILE + 1) * sample.count,
+    scales.tiles = <double*> scratch(held.run, held.run.threads * (TILE + 1) * whole(sample.count),
                                      sizeof(double))
     if measure_columns(scales) == OK:
         for j in range(held.d):
@@ -137,7 +137,7 @@ cdef void open_fences(Scales* scales, const unsigned char* inside,
 
 cdef int find_medians(Inliers* held) noexcept nogil:
     cdef Medians job = Medians(held, <double*> scratch(
-        held.run, held.run.threads * TILE * held.count, sizeof(double)))
+        held.run, held.run.threads * TILE * whole(held.count), sizeof(double)))
     return parallel_for(held.run, tasks(held.d, held.count), sorting_flops(held.d, held.count),
                         median_piece, &job)
 
@@ -149,6 +149,14 @@ cdef inline double departure(const Scales* scales, Py_ssize_t row, Py_ssize_t j)
 cdef inline bint is_beyond(const Scales* scales, Py_ssize_t row, Py_ssize_t j) noexcept nogil:
     cdef double size = departure(scales, row, j) * (1 / scales.units[j])
     return not size * size <= scales.fences[j] * scales.fences[j]  # as build() compares them
+
+
+cdef inline Py_ssize_t whole(Py_ssize_t m) noexcept nogil:
+    """Count the rows of the sorting network that holds m."""
+    cdef Py_ssize_t rows = 8
+    while rows < m:
+        rows *= 2
+    return rows
 
 
 cdef inline Py_ssize_t task_columns(Py_ssize_t m) noexcept nogil:
@@ -178,13 +186,13 @@ cdef bint sort_halves(const Inliers* held, Sample sample, Py_ssize_t first,
     if columns < TILE:
         memset(tile, 0, sample.count * TILE * sizeof(double))
     gather_columns(&plain, sample.index, sample.count, 0, columns, tile, TILE)
-    return picked_sort_tile(simd_level(), sample.count, tile)
+    return picked_sort_tile(simd_level(), sample.count, whole(sample.count), tile)
 
 
 cdef void median_piece(void* context, Py_ssize_t piece, int worker) noexcept nogil:
     cdef Inliers* held = (<Medians*> context).held
     cdef Py_ssize_t m = held.count, j
-    cdef double* tile = (<Medians*> context).tiles + worker * TILE * m
+    cdef double* tile = (<Medians*> context).tiles + worker * TILE * whole(m)
     for j in range(piece * task_columns(m), min(held.d, (piece + 1) * task_columns(m))):
         if j % TILE == 0:
             sort_halves(held, Sample(held.index, m), j, tile)
@@ -199,7 +207,7 @@ cdef int measure_columns(Scales* scales) noexcept nogil:
 cdef void measure_piece(void* context, Py_ssize_t piece, int worker) noexcept nogil:
     cdef Scales* scales = <Scales*> context
     cdef Py_ssize_t m = scales.sample.count, middle = (m - 1) // 2 * TILE, zeros, j, k
-    cdef double* tile = scales.tiles + worker * (TILE + 1) * m
+    cdef double* tile = scales.tiles + worker * (TILE + 1) * whole(m)
     cdef double centres[TILE]
     cdef Sizes sizes
     for j in range(piece * task_columns(m), min(scales.held.d, (piece + 1) * task_columns(m))):
@@ -208,14 +216,14 @@ cdef void measure_piece(void* context, Py_ssize_t piece, int worker) noexcept no
                 return  # which leaves a unit of 0
             for k in range(TILE):
                 centres[k] = tile[middle + k]
-            picked_sort_departures(simd_level(), m, tile, centres, ROUNDING)
+            picked_sort_departures(simd_level(), m, whole(m), tile, centres, ROUNDING)
         k, zeros = j % TILE, 1
         while zeros < m and tile[zeros * TILE + k] == 0:
             zeros += 1
         scales.spreads[j], scales.ties[j] = tile[middle + k], (zeros - 1.0) / m
         sizes = Sizes(tile + zeros * TILE + k, TILE, m - zeros, m)
         if sizes.count < max(<double> SPARSE, scales.share * m) and m < scales.held.count:
-            sizes = read_column(scales.held, j, centres[k], tile + TILE * m, m)
+            sizes = read_column(scales.held, j, centres[k], tile + TILE * whole(m), m)
         if scales.share < 0:
             scales.steps[j] = step_of(&sizes, sizes.count, scales.spreads[j])
         else:

@@ -33,9 +33,9 @@ cdef double SKEW = 0.25, KURTOSIS = 0.5, ERRORS = 3, FLATTEST = -1.5, TIES = 0.2
 # How far a group must be if it is displaced in bell-shaped columns, in odd ones, or in k columns
 # (DENSE / sqrt(k)); and at least APART along the projection. Real subpopulations are nearer.
 cdef double FAR_IF_BELL = 10, FAR_IF_ODD = 12, DENSE = 16, APART = 3.5
-# A group that breaks a correlation may be NEAR in the columns, if it is CLEAR along the projection
-# and displaced in SEVERAL of them. A flag that marks a subpopulation is one column, and one step.
-cdef double NEAR = 2, CLEAR = 7, SEVERAL = 3
+# A group that breaks a correlation may be NEAR in the columns, if it is displaced in SEVERAL. Along
+# the projection it must be CLEAR, with a squared distance CLEARER times that in the columns.
+cdef double NEAR = 2, CLEAR = 7, CLEARER = 2, SEVERAL = 3
 
 cdef struct Moments:
     double mean, second, third, fourth  # the last three are central
@@ -103,8 +103,8 @@ cdef Verdict judge_group(Groups* groups, const Tails* tails, const Py_ssize_t* i
     odd = 2 * in_odd > total
     if not odd and odd_columns <= held.d // ODD_COLUMNS:
         return ONLY_MISFIT if total > 1 else GENUINE
-    if (min(apart, steps * steps) >= CLEAR * CLEAR and total >= NEAR * NEAR
-            and total * total >= SEVERAL * squares):
+    if (min(apart, steps * steps) >= max(CLEAR * CLEAR, CLEARER * total)
+            and total >= NEAR * NEAR and total * total >= SEVERAL * squares):
         return FAR
     cdef double needed = min((FAR_IF_ODD if odd else FAR_IF_BELL) ** 2,
                              DENSE * DENSE * squares / max(total * total, 1e-300))

@@ -115,7 +115,10 @@ cdef void gather_columns(const Inliers* held, const Py_ssize_t* index, Py_ssize_
 cdef void project(Inliers* held, const Py_ssize_t* index, Py_ssize_t count,
                   const double* direction, double* out) noexcept nogil
 
-# out = norm(block, axis=1), and sums += weights @ block, for `width` a multiple of 8.
+# out = block @ direction, out = norm(block, axis=1), and sums += weights @ block, for `width` a
+# multiple of 8.
+cdef void score_rows(Py_ssize_t count, Py_ssize_t width, const double* block,
+                     const double* direction, double* out) noexcept nogil
 cdef void row_lengths(Py_ssize_t count, Py_ssize_t width, const double* block,
                       double* out) noexcept nogil
 cdef void add_rows(Py_ssize_t count, Py_ssize_t width, const double* block, const double* weights,

@@ -17,6 +17,7 @@ cdef extern from * nogil:
     #include "base/multiversion.h"
     #define picked_gather(level, ...) RBL_PICK(level, gather)(__VA_ARGS__)
     #define picked_lengths(level, ...) RBL_PICK(level, lengths)(__VA_ARGS__)
+    #define picked_scores(level, ...) RBL_PICK(level, scores)(__VA_ARGS__)
     #define picked_fenced_lengths(level, ...) RBL_PICK(level, fenced_lengths)(__VA_ARGS__)
     #define picked_add_rows(level, ...) RBL_PICK(level, add_rows)(__VA_ARGS__)
     #define picked_gram_band(level, ...) RBL_PICK(level, gram_band)(__VA_ARGS__)
@@ -24,6 +25,7 @@ cdef extern from * nogil:
     void picked_gram_band(int, ...)
     void picked_gather(int, ...)
     void picked_lengths(int, ...)
+    void picked_scores(int, ...)
     void picked_fenced_lengths(int, ...)
     void picked_add_rows(int, ...)
 
@@ -32,6 +34,7 @@ cdef enum:
     PIECE_BLOCKS = 16  # per task, so that taking a task costs little
     MOST_BLOCK_ROWS = 256
     COLUMN_ROWS = 4096  # per task, when one column is read
+    NARROW = 32  # up to this width, loops over a row are unrolled
     WIDE = 720  # above this width, threads share one sum of products and split it into bands
     BAND = 96   # a whole number of tiles on every instruction set
 
@@ -277,6 +280,14 @@ cdef void row_lengths(Py_ssize_t count, Py_ssize_t width, const double* block,
     picked_lengths(simd_level(), count, width, block, out)
 
 
+cdef void score_rows(Py_ssize_t count, Py_ssize_t width, const double* block,
+                     const double* direction, double* out) noexcept nogil:
+    if width <= NARROW:
+        picked_scores(simd_level(), count, width, block, direction, out)
+    else:
+        matvec(count, width, block, width, direction, out)
+
+
 cdef void add_rows(Py_ssize_t count, Py_ssize_t width, const double* block, const double* weights,
                    double* sums) noexcept nogil:
     picked_add_rows(simd_level(), count, width, block, width, weights, sums)
@@ -324,7 +335,7 @@ cdef void sweep_piece(void* context, Py_ssize_t piece, int worker) noexcept nogi
                 job.index[i] = i
         gather(held, job.index + start, count, block)
         if job.measure == PROJECTION:
-            matvec(count, width, block, width, job.direction, job.out + start)
+            score_rows(count, width, block, job.direction, job.out + start)
         elif job.measure == LENGTH:
             judged_lengths(held, count, block, job.out + start)
         elif job.measure == FINITENESS:
@@ -362,7 +373,7 @@ cdef void judged_lengths(const Inliers* held, Py_ssize_t count, const double* bl
     else:
         row_lengths(count, width, block, out)
     for k in range(cuts.count if cuts else 0):
-        matvec(count, width, block, width, cuts.directions + k * width, values)
+        score_rows(count, width, block, cuts.directions + k * width, values)
         for i in range(count):
             if not cuts.bounds[2 * k] <= values[i] <= cuts.bounds[2 * k + 1]:
                 out[i] = INFINITY

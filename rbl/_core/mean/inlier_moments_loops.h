@@ -41,15 +41,37 @@ RBL_KERNEL void RBL_FN(gather)(const char *data, ptrdiff_t row_stride, ptrdiff_t
 #undef GATHER
 #undef ENTRY
 
-/* out[i] = |block[i]|. width is a multiple of 8. */
-RBL_KERNEL void RBL_FN(lengths)(ptrdiff_t count, ptrdiff_t width, const double *block,
-                                double *restrict out) {
+/* out[i] = block[i] @ direction, or block[i] @ block[i] for NULL. */
+RBL_INLINE void RBL_FN(products)(ptrdiff_t count, ptrdiff_t width, const double *restrict block,
+                                 const double *restrict direction, double *restrict out) {
     for (ptrdiff_t i = 0; i < count; i++) {
         const VEC *row = (const VEC *)(block + i * width);
-        VEC squares = {0};
-        for (ptrdiff_t j = 0; j < width / LANES; j++) squares += row[j] * row[j];
-        out[i] = RBL_FN(lane_sum)(squares);
+        const VEC *other = direction ? (const VEC *)direction : row;
+        VEC sum = row[0] * other[0];
+        for (ptrdiff_t j = 1; j < width / LANES; j++) sum += row[j] * other[j];
+        out[i] = RBL_FN(lane_sum)(sum);
     }
+}
+
+/* The same for a width that is a multiple of 8. A short row costs less than a loop over it. */
+RBL_INLINE void RBL_FN(unrolled)(ptrdiff_t count, ptrdiff_t width, const double *block,
+                                 const double *direction, double *out) {
+    if (width == 8) RBL_FN(products)(count, 8, block, direction, out);
+    else if (width == 16) RBL_FN(products)(count, 16, block, direction, out);
+    else if (width == 24) RBL_FN(products)(count, 24, block, direction, out);
+    else if (width == 32) RBL_FN(products)(count, 32, block, direction, out);
+    else RBL_FN(products)(count, width, block, direction, out);
+}
+
+RBL_KERNEL void RBL_FN(scores)(ptrdiff_t count, ptrdiff_t width, const double *block,
+                               const double *direction, double *out) {
+    if (direction) RBL_FN(unrolled)(count, width, block, direction, out);
+}
+
+/* out[i] = |block[i]| */
+RBL_KERNEL void RBL_FN(lengths)(ptrdiff_t count, ptrdiff_t width, const double *block,
+                                double *restrict out) {
+    RBL_FN(unrolled)(count, width, block, NULL, out);
     for (ptrdiff_t i = 0; i < count; i++) out[i] = __builtin_sqrt(out[i]);
 }
 

@@ -9,14 +9,16 @@ ends, the group that was let stay and pulls most gets a second look.
 from libc.math cimport INFINITY, fabs, hypot, pow, sqrt
 from libc.string cimport memcpy, memset
 
-from rbl._core.base.dense cimport dot, matvec
+from rbl._core.base.dense cimport dot
 from rbl._core.base.runtime cimport OK, scratch, stopped
 from rbl._core.linalg.lanczos cimport runner_up
 from rbl._core.mean.column_scales cimport prune, update_scales
 from rbl._core.mean.group_tests cimport (
     FAINT, FAR, GENUINE, ONLY_MISFIT, Groups, Verdict, judge_group, open_groups,
 )
-from rbl._core.mean.inlier_moments cimport Inliers, form_covariance, project, variance_at
+from rbl._core.mean.inlier_moments cimport (
+    Inliers, form_covariance, project, score_rows, variance_at,
+)
 from rbl._core.mean.skew_search cimport (
     STARTS, Search, climb_skewness, load_sample, open_search, unwhiten, whiten,
 )
@@ -150,7 +152,7 @@ cdef bint top_direction(Filter* f) noexcept nogil:
     cdef Search* search = &f.search
     cdef Py_ssize_t width = f.held.width, i
     cdef double pull = 1 / ((f.held.count - 1) * f.remover.top)
-    matvec(f.sample.count, width, search.rows, width, f.remover.vector, search.scores)
+    score_rows(f.sample.count, width, search.rows, f.remover.vector, search.scores)
     for i in range(f.sample.count):
         search.scores[i] *= max(0.0, 1 - search.lengths[i] * search.lengths[i] * pull)
     return along(f, f.remover.vector, search.scores, 1, 0)
@@ -210,7 +212,7 @@ cdef bint skewed(Filter* f, double ridge) noexcept nogil:
     # Long rows are shortened, or the climb would end on the longest one.
     cdef double limit = hypot(f.remover.tails.middle, SHORTEN)
     if long_rows:
-        matvec(m, width, search.rows, width, search.longest, search.scores)
+        score_rows(m, width, search.rows, search.longest, search.scores)
         unwhiten(search, search.longest, f.direction)
         if along(f, f.direction, search.scores, 1, 0):
             return True
@@ -243,7 +245,7 @@ cdef bint second_look(Filter* f) noexcept nogil:
         f.direction[j] = f.suspect[j] * held.weights[j]
     for j in range(held.d):
         search.ends[j] = dot(j + 1, search.whitener + j * width, f.direction)
-    matvec(f.sample.count, width, search.rows, width, search.ends, search.scores)
+    score_rows(f.sample.count, width, search.rows, search.ends, search.scores)
     unwhiten(search, search.ends, f.direction)
     return along(f, f.direction, search.scores, FEWEST_ROWS, 0, True)
 

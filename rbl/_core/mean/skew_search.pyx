@@ -9,10 +9,10 @@ rows for their columns a direction cannot be made to point at whichever rows it 
 from libc.math cimport sqrt
 from libc.string cimport memcpy, memset
 
-from rbl._core.base.dense cimport axpy, dot, matmul, matvec
+from rbl._core.base.dense cimport axpy, dot, matmul
 from rbl._core.base.runtime cimport OK, parallel_for, scratch
 from rbl._core.linalg.cholesky cimport factorize, invert_transposed
-from rbl._core.mean.inlier_moments cimport add_rows, gather, row_lengths
+from rbl._core.mean.inlier_moments cimport add_rows, gather, row_lengths, score_rows
 
 cdef enum:
     BLOCK = 32  # rows and
@@ -171,7 +171,7 @@ cdef void step_part(void* context, Py_ssize_t part, int _worker) noexcept nogil:
             weights, scores = search.weights + k * m + first, search.scores + k * m + first
             if search.norms[0] >= 0:
                 offset, norm = search.offsets[k], search.norms[k]
-                matvec(count, width, block, width, search.ends + k * width, values)
+                score_rows(count, width, block, search.ends + k * width, values)
                 for i in range(count):
                     score = (weights[i] - offset) * shrink[i] * lengths[i] * lengths[i] * own
                     values[i] = (values[i] - score) * stretch[i] * norm

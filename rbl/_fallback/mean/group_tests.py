@@ -10,7 +10,7 @@ from rbl._fallback.mean.tail_tests import median
 ROWS, ODD_COLUMNS, FAINT = 1024, 8, 1e-9
 SKEW, KURTOSIS, ERRORS, FLATTEST, TIES = 0.25, 0.5, 3, -1.5, 0.25
 FAR_IF_BELL, FAR_IF_ODD, DENSE, APART = 10, 12, 16, 3.5
-NEAR, CLEAR, SEVERAL = 2, 7, 3
+NEAR, CLEAR, CLEARER, SEVERAL = 2, 7, 2, 3
 
 Verdict = Enum("Verdict", ["GENUINE", "FAR", "ONLY_MISFIT"])
 
@@ -57,7 +57,7 @@ def judge_group(
     needed = min(FAR_IF_ODD if in_odd else FAR_IF_BELL, DENSE * np.linalg.norm(shifts) / total)
     far = total >= needed**2 and apart >= max(needed, APART) ** 2
     shared = total >= NEAR**2 and total**2 >= SEVERAL * (shifts @ shifts)
-    far |= shared and min(apart**0.5, in_steps) >= CLEAR
+    far |= shared and min(apart, in_steps**2) >= max(CLEAR**2, CLEARER * total)
     return Verdict.FAR if far else Verdict.GENUINE, offset, total**0.5
 
 
