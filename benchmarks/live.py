@@ -157,9 +157,14 @@ def cost(first_seed):
         arms = policy.ask(DAILY).assignments(rng)
         policy.tell(arms, rng.normal(rates[arms], 0.3))
 
+    def day_of_means(policy, rates, rng):
+        batch = policy.ask(rng.integers(DAILY // 2, 2 * DAILY))
+        policy.tell(batch.arms, rng.binomial(batch.counts, rates[batch.arms]) / batch.counts)
+
     kinds = {
         "counts of clicks": (play_day, {}),
         "Gaussian reports": (gaussian_day, {"bounds": None, "noise_scale": 0.3}),
+        "each arm's mean, in unequal batches": (day_of_means, {"clients": "per_arm"}),
         "clicks, `half_life=30`, `batch_effects`": (
             play_day,
             {"half_life": 30, "batch_effects": True},

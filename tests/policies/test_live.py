@@ -152,9 +152,9 @@ class TestObserving:
         with pytest.raises(ValueError, match="needs pulls"):
             policy.observe([0, 1], [0.5, 0.7])
         policy.observe([0, 1], [0.5, 0.7], pulls=[100, 400])
-        estimate, low, high = estimates(policy)
+        estimate, low, _ = estimates(policy)
         assert_allclose(estimate, [0.5, 0.7])
-        assert_allclose(high - low, 2 * 1.96 / np.sqrt([100, 400]), rtol=0.02)
+        assert_allclose(estimate - low, 1.96 / np.sqrt([100, 400]), rtol=0.02)
 
     @pytest.mark.parametrize("call", ["tell", "observe"])
     @pytest.mark.parametrize(
@@ -367,6 +367,16 @@ class TestBatchEffects:
         days(policy, rates + np.array([0, 0.5, 0.1, 0.6, 0, 0.4])[:, None], shops=shops)
         estimate = policy.summary().estimate
         assert_allclose(estimate - estimate[0], rates - rates[0], atol=0.03)
+
+    def test_a_look_between_labelled_and_unlabelled_reports_changes_nothing(self, make):
+        watched, alone = (endless(make, batch_effects=True) for _ in range(2))
+        for policy in watched, alone:
+            days(policy, [RATES], size=900, shops=12)
+            policy.observe(NAMES * 2, [1] * 3 + [0] * 3, counts=50, sources=3)
+            if policy is watched:
+                policy.summary()
+            policy.observe(NAMES * 2, [1] * 3 + [0] * 3, counts=[90] * 3 + [900] * 3)
+        assert_same_state(watched, alone)
 
 
 class TestLeastShare:

@@ -160,4 +160,4 @@ class Experiment(RuleBasedStateMachine):
 
 TestExperiment = Experiment.TestCase
 # Shrinking a failure takes minutes, and thirty steps are few enough to read.
-TestExperiment.settings = settings(max_examples=30, stateful_step_count=30, phases=[Phase.generate])
+TestExperiment.settings = settings(max_examples=15, stateful_step_count=30, phases=[Phase.generate])

@@ -51,20 +51,8 @@ def test_processes_give_the_same_numbers(study):
         assert numbers(small_study(executor=executor)) == numbers(study)
 
 
-def test_a_dask_cluster_gives_the_same_numbers(study):
-    distributed = pytest.importorskip("distributed")
-    # With no dashboard the scheduler still serves its health page, so that gets a loopback port.
-    with (
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        ) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        assert numbers(small_study(executor=client.get_executor())) == numbers(study)
+def test_a_dask_cluster_gives_the_same_numbers(study, cluster):
+    assert numbers(small_study(executor=cluster.get_executor())) == numbers(study)
 
 
 def test_a_run_depends_on_its_seed_alone(study):
