@@ -15,6 +15,9 @@ TAU_SHARES = (0.0, 1.0, 1 / 3, 1 / 9, 1 / 27, 1 / 81)  # of the largest
 TAU_CHANCES = (1.0, 0.04, 0.22, 0.4, 0.2, 0.14)  # at even odds against the linear model
 # No model is exact, and the more reports there are, the more deviations they can tell from none.
 EVEN_ODDS_REPORTS, LEAST_ODDS, MOST_ODDS = 200.0, 0.25, 3.0
+# With few more arms than dimensions, features save few pulls and are hard to test. So the largest
+# tau keeps the chance INSURANCE * exp(-(spare arms / FEW_SPARE)^2), whatever the reports say.
+INSURANCE, FEW_SPARE = 0.4, 4.0
 NEGLIGIBLE = 1e-6  # the chance of a tau
 RESOLUTION = 1e-13  # the least error of a mean, as a share of the largest mean
 HOPELESS = 5.0  # standard errors behind the leader: one draw in three million

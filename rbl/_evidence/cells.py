@@ -42,7 +42,7 @@ def code_of(pulls: Integers) -> Integers:
 
 def pulls_of(codes: Integers) -> Integers:
     dropped = np.maximum((codes >> _PULL_BITS - 1) - 1, 0)
-    return codes - (dropped << _PULL_BITS - 1) << dropped
+    return np.left_shift(codes - (dropped << _PULL_BITS - 1), dropped, dtype=np.int64)
 
 
 @dataclass(frozen=True)

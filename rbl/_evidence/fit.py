@@ -148,7 +148,7 @@ class Fit:
     def intervals(self, delta: float, adaptive: bool) -> tuple[Floats, Floats]:
         """Return nominal intervals. One that lies off the possible means is moved onto them."""
         above = delta / 2 / (_LOOKS if adaptive else 1)
-        low, high = self.posterior.interval(delta / 2, above, self.shared_errors)
+        low, high = self.posterior.interval(delta / 2, above, self.shared_errors, adaptive)
         least, most = self.model.estimator.clients.noise.mean_range
         low, high = low + self.level - self.doubt, high + self.level + self.doubt
         inwards = np.clip(self.estimate, least, most) - self.estimate

@@ -125,7 +125,7 @@ class Noise:
         return inside
 
     def heights(self, impossible: Floats) -> Floats:
-        """Return the place in `bounds`, in whole quarters, of values a little above them, else 0."""
+        """Return the place in `bounds`, in quarters, of values a little above them, else 0."""
         heights = np.zeros(len(impossible))
         if self.bounds:
             low, high = self.bounds

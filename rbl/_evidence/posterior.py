@@ -25,9 +25,10 @@ from rbl._evidence.span import whiten, within_span
 
 _MISFIT = 0.02  # the chance of the linear model, below which it is called contradicted
 _BISECTIONS = 60
+_CERTAIN = 40  # standard errors, beyond which a normal chance is 0 or 1
 _FLOPS_PER_FIT = 36  # for each row and pair of columns
-# The arms that would show a misfit are pulled least, so intervals rule out no tau lightly: they
-# weigh each by this power of its chance.
+# The arms that would show a misfit are pulled least, so cautious intervals rule out no tau lightly:
+# they weigh each by this power of its chance.
 _CAUTION = 0.5
 
 
@@ -78,7 +79,9 @@ class Posterior:
     def estimate(self) -> Floats:
         return self.parts.chances @ self.parts.means
 
-    def interval(self, below: float, above: float, shared: Floats | None = None) -> tuple[Floats, Floats]:
+    def interval(
+        self, below: float, above: float, shared: Floats | None = None, cautious: bool = False
+    ) -> tuple[Floats, Floats]:
         """Return limits with these chances beyond them. `shared` errors move all arms alike."""
         arms = self.span.known.nonzero()[0]
         variances = [
@@ -88,9 +91,11 @@ class Posterior:
         errors, means = np.sqrt(variances), self.parts.means[:, arms]
         if shared is not None:
             errors = np.hypot(errors, shared[arms])
+        chances = self.parts.chances ** (_CAUTION if cautious else 1)
+        chances /= chances.sum()
         low, high = np.full((2, len(self.span.known)), [[-math.inf], [math.inf]])
-        low[arms] = self._lower_quantile(means, errors, below)
-        high[arms] = -self._lower_quantile(-means, errors, above)
+        low[arms] = _lower_quantile(chances, means, errors, below)
+        high[arms] = -_lower_quantile(chances, -means, errors, above)
         return low, high
 
     def widened(self, errors: Floats) -> Self:
@@ -103,8 +108,8 @@ class Posterior:
         chance = np.zeros(len(arms))
         for g, weight in enumerate(self.parts.chances):
             gaps, errors = self._behind(g, leader, arms)
-            reach = 40 * (errors + rounding + 1e-300)
-            chance += weight * ndtr(np.clip(margins - gaps, -reach, reach) / reach * 40)
+            reach = _CERTAIN * (errors + rounding + 1e-300)
+            chance += weight * ndtr(np.clip(margins - gaps, -reach, reach) / reach * _CERTAIN)
         return chance
 
     def wins(self, arms: Integers, draws: int, rng: np.random.Generator) -> Integers:
@@ -126,14 +131,14 @@ class Posterior:
         )
         return self.parts.means[g, leader] - self.parts.means[g, arms], np.sqrt(variances)
 
-    def _lower_quantile(self, means: Floats, errors: Floats, share: float) -> Floats:
-        each = means + ndtri(share) * errors
-        low, high = each.min(axis=0), each.max(axis=0)
-        reach = 40 * errors + 1e-300
-        chances = self.parts.chances**_CAUTION / np.sum(self.parts.chances**_CAUTION)
-        for _ in range(_BISECTIONS if len(self.parts.chances) > 1 else 0):
-            middle = (low + high) / 2
-            z = np.clip(middle - means, -reach, reach) / reach * 40
-            below = chances @ ndtr(z) < share
-            low, high = np.where(below, middle, low), np.where(below, high, middle)
-        return low
+
+def _lower_quantile(chances: Floats, means: Floats, errors: Floats, share: float) -> Floats:
+    each = means + ndtri(share) * errors
+    low, high = each.min(axis=0), each.max(axis=0)
+    reach = _CERTAIN * errors + 1e-300
+    for _ in range(_BISECTIONS if len(chances) > 1 else 0):
+        middle = (low + high) / 2
+        z = np.clip(middle - means, -reach, reach) / reach * _CERTAIN
+        below = chances @ ndtr(z) < share
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    return low

@@ -3,12 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from rbl._base.arrays import Integers
 from rbl._estimators.apportionment import apportion
 from rbl._estimators.privacy import Laplace, RandomizedResponse
 from rbl._evidence.evidence import Evidence
+from rbl._evidence.fit import Fit
 from rbl._policies.allocator import Allocator, Turn
 from rbl._policies.exploration import confirm, explore
 from rbl._policies.parts import Parts
@@ -16,6 +18,8 @@ from rbl._policies.policy import Policy
 from rbl._policies.settings import Settings
 
 _MOST_DRAWS = 2048
+_CLEAR = 3.0  # standard errors at which an arm's own reports would show its gap to be wrong
+_NO_GAP = 1e-8  # of the noise: no batch is large enough to tell it
 
 
 class Thompson(Allocator):
@@ -34,9 +38,24 @@ class Thompson(Allocator):
             draws = min(left, _MOST_DRAWS, most)
             wins = fit.posterior.wins(known, draws, turn.rng)
             if draws < left:
-                known, wins = known[wins > 0], apportion(wins[wins > 0], left)
-            counts[known] += wins
+                known, wins = known[wins > 0], apportion(wins[wins > 0].astype(float), left)
+            counts[known] += _no_more_than_needed(fit, known, wins) if len(fit.span.seen) else wins
         return counts
+
+
+def _no_more_than_needed(fit: Fit, arms: Integers, pulls: Integers) -> Integers:
+    """Give the leader the pulls of other arms beyond those that test their estimated gap.
+
+    One draw in which the features fail can stand for thousands of pulls, where a few would tell.
+    """
+    noise, estimates = fit.model.estimator.clients.noise, fit.estimate[arms]
+    leader = estimates.argmax()
+    reach = _CLEAR * (noise.single_deviation if noise.privacy else fit.readings.spread)
+    gaps = (estimates[leader] - estimates) * fit.model.features.joined[arms]
+    needed = (reach / np.maximum(gaps, reach * _NO_GAP)) ** 2 + 2
+    given = np.minimum(pulls, needed.astype(np.int64))
+    given[leader] += (pulls - given).sum()
+    return given
 
 
 class RobustThompson(Policy):

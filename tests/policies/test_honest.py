@@ -26,6 +26,7 @@ EXPERIMENTS = {
     "no contamination": (ORDERS, {"noise_scale": 20, "contamination": 0}, 1.5),
     "interaction": (INTERACTION, CLICKS, 2),
     "price": (PRICE, CLICKS, 2),
+    "one arm off the line": (Clicks(PRICE.arms, [0.05, 0.06, 0.14, 0.08, 0.09]), CLICKS, 2),
     "zero control": (Clicks([[0], [1]], [0.2, 0.1]), CLICKS, 2),
     "offset": (OFFSET, {"noise_scale": 0.3}, 2),
 }
@@ -93,6 +94,7 @@ def test_linear_means_are_learnt_faster_than_unrelated_ones():
 
 @pytest.mark.parametrize("make", POLICIES)
 @pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.filterwarnings("ignore:.*honest tail")
 def test_stealthy_lies_cost_no_more_than_with_no_filter(make, binary):
     def regret(estimator):
         total = 0

@@ -228,7 +228,7 @@ def test_nominal_intervals_cover_and_are_not_vacuous(make, privacy, clients):
         policy, _, environment = play(make, seed, environment=sphere(seed, 40, 2), **options)
         summary = policy.summary()
         scores.append((summary.estimate - environment.means) / (summary.high - summary.estimate))
-    assert 0.6 < 1.96 * np.sqrt(np.mean(np.square(scores))) < 1.3
+    assert 0.7 < 1.96 * np.sqrt(np.mean(np.square(scores))) < 1.3
 
 
 def test_scale_and_shape_of_the_arms_do_not_matter(make, backend):

@@ -22,6 +22,7 @@ cdef double[TAUS] TAU_CHANCES = list(arm_model.TAU_CHANCES)
 cdef double EVEN_ODDS_REPORTS = arm_model.EVEN_ODDS_REPORTS
 cdef double LEAST_ODDS = arm_model.LEAST_ODDS, MOST_ODDS = arm_model.MOST_ODDS
 cdef double NEGLIGIBLE = arm_model.NEGLIGIBLE, RESOLUTION = arm_model.RESOLUTION
+cdef double INSURANCE = arm_model.INSURANCE, FEW_SPARE = arm_model.FEW_SPARE
 cdef double ROOMY = 1e150  # a product that one more factor cannot take out of range
 
 cdef struct Job:
@@ -86,6 +87,16 @@ cdef void weigh(Job* job, double spread) noexcept nogil:
         job.chances[g] /= total
 
 
+cdef void insure(Job* job, const uint8_t* alone, Py_ssize_t n_arms) noexcept nogil:
+    cdef Py_ssize_t i, spare = n_arms - job.design.d
+    for i in range(n_arms):
+        spare -= alone[i]
+    cdef double share = INSURANCE * exp(-(spare / FEW_SPARE) * (spare / FEW_SPARE))
+    if job.count > 1:
+        for i in range(job.count):
+            job.chances[i] = (1 - share) * job.chances[i] + share * (i == 1)
+
+
 cdef object components(
     Job* job, const double* rows, Py_ssize_t n_arms, const uint8_t* alone, const double* means,
     const double* errors,
@@ -147,6 +158,8 @@ def condition(rows, seen, alone, thin, means, errors, double spread, bint linear
                 if parallel_for(&run, job.count, 6.0 * job.count * n * d * d, fit_tau, &job) == OK:
                     weigh(&job, spread)
         check(run.status)
-        return components(&job, features, len(rows), flags(alone), own, own_errors), job.chances[0]
+        linear_chance = job.chances[0]
+        insure(&job, flags(alone), len(rows))
+        return components(&job, features, len(rows), flags(alone), own, own_errors), linear_chance
     finally:
         finish(&run)

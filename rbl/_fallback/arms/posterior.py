@@ -44,10 +44,14 @@ def condition(
     )
     chances = np.exp(evidence - evidence.max())
     chances /= chances.sum()
+    linear_chance, spare = float(chances[0]), np.sum(~alone) - (rows.shape[1] - 1)
+    if largest:
+        insured = model.INSURANCE * np.exp(-((spare / model.FEW_SPARE) ** 2))
+        chances = (1 - insured) * chances + insured * (taus == largest)
     likely = chances > model.NEGLIGIBLE
     taus = taus[likely, None]
     borrowed = ~alone / (1 + (taus / np.where(alone, np.inf, errors)) ** 2)
     means = borrowed * (unit * coefficients[likely] @ rows.T) + (1 - borrowed) * means
     own = np.where(alone, errors, taus * np.sqrt(borrowed))
     shares = chances[likely] / chances[likely].sum()
-    return Components(shares, means, borrowed, own, unit * roots[likely]), float(chances[0])
+    return Components(shares, means, borrowed, own, unit * roots[likely]), linear_chance

@@ -68,6 +68,8 @@ class TestEachBackend:
         noise = np.diag(errors**2)
         chances = [multivariate_normal(cov=prior + noise).pdf(means) for prior in priors]
         chances *= np.array(arm_model.TAU_CHANCES) / [arm_model.MOST_ODDS, 1, 1, 1, 1, 1]
+        insured = arm_model.INSURANCE * np.exp(-((6 / arm_model.FEW_SPARE) ** 2))
+        chances = (1 - insured) * chances / chances.sum() + insured * np.eye(6)[1]
         likely = np.flatnonzero(chances / chances.sum() > arm_model.NEGLIGIBLE)
         assert len(likely) > 2
         np.testing.assert_allclose(parts.chances, chances[likely] / chances.sum(), rtol=1e-4)
