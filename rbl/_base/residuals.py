@@ -34,6 +34,7 @@ class Sums(NamedTuple):
     change: Floats  # to the whitened Gram matrix of the kept rows
     gradient: Floats  # rows.T @ residuals, over the kept rows
     largest: Floats  # each column's largest magnitude among them
+    departed: Floats  # and among those that were kept until this sweep
     kept: int
     nearest: float  # the smallest residual that was not kept
     barred: float  # the smallest studentized one that was barred

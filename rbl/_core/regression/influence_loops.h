@@ -4,11 +4,12 @@
 /* out = (effects * rows) @ sizes. effects has `width` columns, and sizes is padded with zeros. */
 RBL_KERNEL void RBL_FN(hats)(ptrdiff_t count, ptrdiff_t d, const double *rows, ptrdiff_t width,
                              const double *effects, const double *sizes, double *out) {
-    for (ptrdiff_t i = 0; i < count; i++, rows += d, effects += width) {
-        VEC sums = {0};
+    for (ptrdiff_t i = 0; i < count; i += 4, rows += 4 * d, effects += 4 * width) {
+        VEC sums[4] = {{0}};
         for (ptrdiff_t j = 0; j < d; j += LANES)
-            sums += AT(effects + j) * (AT(rows + j) * AT(sizes + j));
-        out[i] = RBL_FN(lane_sum)(sums);
+            for (int r = 0; r < 4; r++)
+                sums[r] += AT(effects + r * width + j) * (AT(rows + r * d + j) * AT(sizes + j));
+        RBL_FN(four_sums)(sums, out + i);
     }
 }
 
@@ -17,17 +18,19 @@ RBL_KERNEL void RBL_FN(hats)(ptrdiff_t count, ptrdiff_t d, const double *rows, p
 RBL_KERNEL void RBL_FN(add_squares)(ptrdiff_t count, ptrdiff_t width, const double *effects,
                                     const unsigned char *kept, const double *residuals,
                                     const double *hats, double alone, double *sums) {
-    double deleted[count + 4], total = 0;
-    const double *chosen[count + 4];
+    double ratios[64], squares[64], deleted[68]; /* a block has 64 rows at most */
+    const double *chosen[68];
     ptrdiff_t used = 0, lonely = 0;
+    for (ptrdiff_t i = 0; i < count; i += LANES)
+        AT(ratios + i) = AT(residuals + i) / (1 - AT(hats + i));
     for (ptrdiff_t i = 0; i < count; i++) { /* the other rows may hold infinities */
-        deleted[used] = residuals[i] / (1 - hats[i]);
+        deleted[used] = ratios[i];
         chosen[used] = effects + i * width;
+        squares[lonely] = residuals[i];
         used += kept[i] & (1 - hats[i] > alone);
         lonely += kept[i];
-        total += kept[i] ? residuals[i] * residuals[i] : 0;
     }
-    sums[2 * width] += total;
+    sums[2 * width] += RBL_FN(dot)(lonely, squares, squares);
     for (ptrdiff_t i = 0; i < count && lonely > used; i++)
         if (kept[i] && !(1 - hats[i] > alone))
             for (ptrdiff_t j = 0; j < width; j++)

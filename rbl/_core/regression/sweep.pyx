@@ -18,10 +18,12 @@ cdef extern from * nogil:
     #define picked_residuals(level, ...) RBL_PICK(level, residuals)(__VA_ARGS__)
     #define picked_judge(level, ...) RBL_PICK(level, judge)(__VA_ARGS__)
     #define picked_add_kept(level, ...) RBL_PICK(level, add_kept)(__VA_ARGS__)
+    #define picked_widen(level, ...) RBL_PICK(level, widen)(__VA_ARGS__)
     """
     void picked_residuals(int, ...)
     void picked_judge(int, ...)
     void picked_add_kept(int, ...)
+    void picked_widen(int, ...)
 
 cdef enum:
     TALLY = 2 * 2 * 256  # as in rbl._base.residuals
@@ -41,7 +43,7 @@ cdef struct Sweep:
     double per_unit, low, high, inflation, lever, bar
     unsigned char* kept
     # Where each result lies among a slot's sums. From `largest` on they are maxima.
-    Py_ssize_t come, gone, gradient, count, largest, nearness, barred
+    Py_ssize_t come, gone, gradient, count, largest, departed, nearness, barred
 
 
 cdef double* mapped(const Sweep* s, const Block* block, const int* which, Py_ssize_t count,
@@ -109,6 +111,8 @@ cdef void visit(const void* context, const Block* block) noexcept nogil:
             gram_add(counts[side], s.width,
                      mapped(s, block, flipped[side], counts[side], s.basis, s.width),
                      block.sums + (s.gone if side else s.come))
+    if counts[1]:  # `mapped` left those rows in the room
+        picked_widen(level, <Py_ssize_t> counts[1], s.d, block.room, block.sums + s.departed)
 
 
 def sweep(rows, const double[::1] values not None, const double[:, ::1] basis not None,
@@ -137,7 +141,8 @@ def sweep(rows, const double[::1] values not None, const double[:, ::1] basis no
     s.gradient = s.gone + s.width * s.width
     s.count = s.gradient + padded(d)
     s.largest = s.count + 8
-    s.nearness = s.largest + padded(d)
+    s.departed = s.largest + padded(d)
+    s.nearness = s.departed + padded(d)
     s.barred = s.nearness + 1
     cdef Run run = begin(threads, True)
     cdef Walk w
@@ -151,16 +156,18 @@ def sweep(rows, const double[::1] values not None, const double[:, ::1] basis no
                      padded(BLOCK * d) + BLOCK * max(s.width, s.root_width), s.barred + 1)
             walk(&w, visit, &s, s.largest)
         check(run.status)
-        out = result = np.empty(TALLY + 2 * d)
+        out = result = np.empty(TALLY + 3 * d)
         for j in range(TALLY):  # the kernel keeps a bin's count and squares side by side
             out[j // 512 * 512 + j % 2 * 256 + j % 512 // 2] = w.sums[j]
         memcpy(&out[TALLY], w.sums + s.gradient, d * 8)
         memcpy(&out[TALLY + d], w.sums + s.largest, d * 8)
+        memcpy(&out[TALLY + 2 * d], w.sums + s.departed, d * 8)
         return (
             result[:TALLY].reshape(2, 2, -1),
             difference(w.sums + s.come, w.sums + s.gone, rank),
             result[TALLY:TALLY + d],
-            result[TALLY + d:],
+            result[TALLY + d:TALLY + 2 * d],
+            result[TALLY + 2 * d:],
             <Py_ssize_t> w.sums[s.count],
             1 / w.sums[s.nearness],
             1 / w.sums[s.barred],

@@ -9,39 +9,41 @@
  * other residuals, and list the rows that `come` and that are `gone`, with their two `counts`.
  * `nearness` is the largest inverse of a residual that was not kept. */
 RBL_KERNEL void RBL_FN(judge)(ptrdiff_t count, const double *restrict values,
-                              const double *restrict judged, double low, double high,
+                              double *restrict judged, double low, double high,
                               double *restrict residuals, double *restrict keep,
                               unsigned char *restrict kept, int *restrict come, int *restrict gone,
                               int *restrict counts, double *restrict tally, double *total,
                               double *nearness) {
     const double first = 0x1p-8, last = 0x1.ep23; /* where those bins start */
-    double sizes[count], squares[count], apart[count];
-    int64_t cells[count], inside = 0, came = 0, went = 0;
+    double squares[64], bins[64]; /* a block has no more rows, and its arrays have that many */
+    VEC inside = {0}, nearest = (VEC){0} - INFINITY, zero = {0};
+    int64_t came = 0, went = 0;
     low = low > -DBL_MAX ? low : -DBL_MAX, high = high < DBL_MAX ? high : DBL_MAX;
+    for (ptrdiff_t i = count; i % LANES; i++) judged[i] = residuals[i] = INFINITY;
+    for (ptrdiff_t i = 0; i < count; i += LANES) {
+        VEC value = AT(judged + i), size = (VEC)((MASK)value & INT64_MAX);
+        MASK in = (low <= value) & (value <= high), small = size < last;
+        size = (VEC)(((MASK)size & small) | ((MASK)(zero + last) & ~small));
+        AT(squares + i) = size * size;
+        /* The exponent and the first three bits of a float are its bin. Its sign is the side. */
+        AT(bins + i) = (VEC)((MASK)RBL_FN(larger)(size, zero + first) | ((value < 0) & INT64_MIN));
+        inside += AT(keep + i) = (VEC)((MASK)(zero + 1) & in);
+        VEC apart = (VEC)((MASK)AT(residuals + i) | INT64_MIN);
+        MASK nearer = (apart > nearest) & ~in;
+        nearest = (VEC)(((MASK)apart & nearer) | ((MASK)nearest & ~nearer));
+        AT(residuals + i) = (VEC)((MASK)AT(residuals + i) & in);
+    }
     for (ptrdiff_t i = 0; i < count; i++) {
-        double size = fabs(judged[i]) < last ? fabs(judged[i]) : last;
-        int64_t in = (low <= judged[i]) & (judged[i] <= high);
-        squares[i] = size * size;
-        sizes[i] = size > first ? size : first;
-        keep[i] = in ? 1.0 : 0.0;
-        apart[i] = fabs(residuals[i]);
-        residuals[i] = in ? residuals[i] : 0;
-        inside += in;
+        uint64_t bits;
+        memcpy(&bits, bins + i, 8);
+        ptrdiff_t cell = ((bits << 1 >> 50) - ((1023 - 8) << 3)) + 256 * (~bits >> 63);
+        if (values[i] == values[i]) *(rbl_vec2 *)(tally + 2 * cell) += (rbl_vec2){1, squares[i]};
     }
-    /* The exponent and the first three bits of a float are its bin. */
-    memcpy(cells, sizes, count * 8);
-    for (ptrdiff_t i = 0; i < count; i++)
-        cells[i] = 2 * ((cells[i] >> 49) - ((1023 - 8) << 3)) + (judged[i] < 0 ? 0 : 512);
-    for (ptrdiff_t i = 0; i < count; i++)
-        if (values[i] == values[i]) *(rbl_vec2 *)(tally + cells[i]) += (rbl_vec2){1, squares[i]};
-    *total += inside;
-    if (inside < count) {
-        double nearest = INFINITY;
-        for (ptrdiff_t i = 0; i < count; i++) apart[i] = keep[i] != 0 ? INFINITY : apart[i];
-        for (ptrdiff_t i = 0; i < count; i++) nearest = apart[i] < nearest ? apart[i] : nearest;
-        *nearness = 1 / nearest > *nearness ? 1 / nearest : *nearness;
-    }
-    unsigned char now[64] = {0}; /* a block has no more rows */
+    *total += RBL_FN(lane_sum)(inside);
+    double least = -INFINITY;
+    for (int lane = 0; lane < LANES; lane++) least = nearest[lane] > least ? nearest[lane] : least;
+    if (-1 / least > *nearness) *nearness = -1 / least;
+    unsigned char now[64] = {0};
     for (ptrdiff_t i = 0; i < count; i++) now[i] = (unsigned char)(int32_t)keep[i];
     if (memcmp(now, kept, count)) {
         for (int i = 0; i < count; i++) {
@@ -62,18 +64,24 @@ RBL_KERNEL void RBL_FN(add_kept)(ptrdiff_t count, ptrdiff_t d, const double *row
     for (ptrdiff_t i = count; i % 4; i++) residuals[i] = keep[i] = 0;
     for (ptrdiff_t j = 0; j < d; j += LANES) {
         VEC sums[4] = {{0}};
-        MASK most[4] = {{0}}; /* floats of one sign are ordered as their bits are */
+        VEC most[4] = {{0}};
         for (ptrdiff_t i = 0; i < count; i += 4)
             for (int r = 0; r < 4; r++) {
                 VEC x = AT(rows + (i + r) * d + j);
-                MASK size = (MASK)(keep[i + r] * x) & INT64_MAX, more = size > most[r];
                 sums[r] += residuals[i + r] * x;
-                most[r] = (size & more) | (most[r] & ~more);
+                most[r] = RBL_FN(larger)(most[r], (VEC)((MASK)(keep[i + r] * x) & INT64_MAX));
             }
         AT(gradient + j) += (sums[0] + sums[1]) + (sums[2] + sums[3]);
-        for (int r = 0; r < 4; r++) {
-            MASK before = (MASK)AT(largest + j), more = most[r] > before;
-            AT(largest + j) = (VEC)((most[r] & more) | (before & ~more));
-        }
+        for (int r = 0; r < 4; r++) AT(largest + j) = RBL_FN(larger)(AT(largest + j), most[r]);
+    }
+}
+
+/* largest = maximum(largest, abs(rows).max(axis=0)), with room for whole vectors in both. */
+RBL_KERNEL void RBL_FN(widen)(ptrdiff_t count, ptrdiff_t d, const double *rows, double *largest) {
+    for (ptrdiff_t j = 0; j < d; j += LANES) {
+        VEC most = AT(largest + j);
+        for (ptrdiff_t i = 0; i < count; i++)
+            most = RBL_FN(larger)(most, (VEC)((MASK)AT(rows + i * d + j) & INT64_MAX));
+        AT(largest + j) = most;
     }
 }

@@ -15,6 +15,7 @@ _LONG_TAILED = 0.4  # an excess kurtosis, likewise
 _NEAR, _SPIKE_NEAR = 2, 8  # times the largest residual kept
 _MATERIAL = 2.0  # standard errors
 _NEGLIGIBLE = 1e-3  # of the responses' spread
+EXACT = 1e3  # roundings: noise below that is none
 REMEDY = "give its standard deviation as noise_scale, or contamination=0 for least squares"
 
 
@@ -33,7 +34,7 @@ def of_removals(
     """Name the doubt if honest noise like that of the kept rows could have given the others."""
     if fit.sums.kept == table.n:
         return ""
-    if window.scale * fit.unit <= 1e3 * filter.resolution(fit, precision):
+    if window.scale * fit.unit <= EXACT * filter.resolution(fit, precision):
         return _of_exact_fit(table, sample, fit)
     if window.capped:
         return (

@@ -99,7 +99,7 @@ def settle(
             return None
         if not 1 / _UNIT_SLACK < window.scale < _UNIT_SLACK:
             # A power of two leaves the bins' edges where they were.
-            unit = math.ldexp(fit.unit, math.frexp(min(window.scale, 1e300))[1])
+            unit = min(fit.unit * 2.0 ** math.frexp(min(window.scale, 1e300))[1], 1e300)
             reach = gaussian_reach(table.n)
             rule = within(fit, -reach, reach, reach)._replace(unit=max(unit, 1e-300))
         else:

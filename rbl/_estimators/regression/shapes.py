@@ -16,6 +16,7 @@ from rbl._base.residuals import EDGES
 _REACH = 10  # scales: anything further off lies beyond a valley
 _FINEST = 0.2  # scales: the bins nearer to zero are merged
 SKEW_Z = 4.0  # standard errors of skewness, below which the laws are not compared
+_FEWEST_BINS = 12  # occupied: a copy of four parameters fits any few, such as rounding errors
 _ADVANTAGE = 10.0  # nats, by which the copy must beat the smooth law
 _SMALL_ADVANTAGE = 0.25  # times sqrt(n), if that is less and the copy lies apart
 _REJECTED = 1e-3  # the chance that the true law fails the test of fit
@@ -93,7 +94,7 @@ def shifted_copy(tally: Floats, scale: float, contamination: float, proven: bool
     """Return the copy, if there is one. Unless it is `proven`, it must beat a smooth law."""
     bins = binned(tally, scale, _REACH)
     n = bins.counts.sum()
-    if bins.skew * np.sqrt(n / 6) < SKEW_Z:
+    if bins.skew * np.sqrt(n / 6) < SKEW_Z or np.count_nonzero(bins.counts) < _FEWEST_BINS:
         return None
     nats, share, shift, mean, deviation = _best_copy(bins)
     too_many = share > _SHARE_SLACK * contamination + 2 * np.sqrt(contamination / n)

@@ -13,6 +13,9 @@ from rbl._base.residuals import Rule, Sums
 from rbl._estimators.regression.taper import Taper, pulls
 
 _CHUNK_ENTRIES = 1 << 18  # 2 MB at a time
+_SLIGHT = 0.1  # a leverage that changes a residual's deviation by 5% at most
+_LARGE = 10  # times the sample: a pass for the leverages is then worth sparing
+_THINNEST = 4.0  # times the variance that a fair share of the rows would give
 
 
 class Sample(NamedTuple):
@@ -114,6 +117,7 @@ class Shard:
         self.scales: Floats | None = None
         self._leverage: Floats | None = None
         self._multiples: dict[str, Floats] = {}
+        self._widest: Floats | None = None  # each column's largest magnitude, once a sweep ran
         self._untempered: Floats | None = None
         self._window: Rule | None = None  # the last rule that had ends
 
@@ -137,7 +141,23 @@ class Shard:
         return self._leverage
 
     def sample(self, size: int, seed: int) -> Sample:
+        if self.n > _LARGE * size:
+            picked, count = self.kernels.sample_rows(self.values, None, size / self.n, 0, seed)
+            if self._covers(rows := self.rows[picked]):
+                return Sample(rows, self.values[picked], count)
         return self.draw(size / self.n, size / self.basis.shape[1], seed)
+
+    def _covers(self, rows: Matrix) -> bool:
+        """Return whether each direction has its share of these rows, and no few rows decide one."""
+        weights = np.full(len(rows), self.n / max(len(rows), 1))
+        root, inflation = self.kernels.inverse_root(
+            self.kernels.moments(rows, self.basis, weights, 1)
+        )
+        if not inflation < _THINNEST:
+            return False
+        return bool(
+            self.kernels.row_leverages(rows, self.basis @ root, 1).max() * weights[0] < _SLIGHT
+        )
 
     def draw(self, even: float, per_leverage: float, seed: int) -> Sample:
         """Take each row with a chance of `even`, or of `per_leverage` times its leverage."""
@@ -168,6 +188,10 @@ class Shard:
         vars(self).update(saved, kept=saved["kept"].copy())
 
     def sweep(self, rule: Rule) -> Sums:
+        if rule.root is not None and self._leverage is None and self._widest is not None:
+            bounds = self._widest @ np.abs(rule.root)
+            if bounds @ bounds <= _SLIGHT:
+                rule = rule._replace(root=None)
         # Without a root the kernel reads no leverage.
         leverage = self.values if rule.root is None else self.leverage
         sums = Sums(
@@ -177,6 +201,8 @@ class Shard:
             )
         )  # fmt: skip
         self.gram = self.gram + sums.change
+        widest = sums.departed if self._widest is None else np.maximum(sums.departed, self._widest)
+        self._widest = np.maximum(sums.largest, widest)
         if rule.high < np.inf:
             self._window = rule
         return sums
@@ -231,6 +257,7 @@ class Shard:
 
     def admit(self, values: Floats) -> None:
         """Add the responses that took no part so far, if they lie in the last window."""
+        self._widest = None
         kept, others = self.kept, np.where(np.isnan(self.values), values, np.nan)
         self.kept = ~np.isnan(others)
         if self._window is not None:

@@ -250,6 +250,7 @@ def _merge_sums(a: Sums, b: Sums) -> Sums:
         a.change + b.change,
         a.gradient + b.gradient,
         np.maximum(a.largest, b.largest),
+        np.maximum(a.departed, b.departed),
         a.kept + b.kept,
         min(a.nearest, b.nearest),
         min(a.barred, b.barred),

@@ -14,17 +14,20 @@ from rbl._estimators.regression import (
     shapes,
     stated_scale,
 )
-from rbl._estimators.regression.filter import Fit, Window
+from rbl._estimators.regression.filter import Chooser, Fit, Window
 from rbl._estimators.regression.remote import Remote
 from rbl._estimators.regression.shard import Sample, Shard, Table
 
-_SAMPLE_ROWS = 240, 2000  # the least and the most, unless the rank or `contamination` asks for more
+_SAMPLE_ROWS = 240, 1000  # the least and the most, unless the rank or `contamination` asks for more
 _SAMPLE_SHARE = 1 / 50  # between those; the start then costs a fraction of one sweep
 _ROWS_PER_COLUMN = 12, 30  # more for more columns, so that no category is drawn mostly false
 _MOST_TRIED_RANK = 10  # beyond it, few random subsets are free of false rows
 _TRIALS = 14  # subsets free of false rows to expect, if a quarter of the rows are false
 _OVERCUT = 1.1  # removals per false row, as some clean ones go with them
 _VALLEY_BINS, _SPIKE_VALLEY_BINS = 4, 12  # a factor of 1.4; or of 2.8, as between two prices
+_SHARP = 50  # sampled rows a column: with fewer, the start's own error blurs the residuals
+_PLAIN_ROWS, _PLAIN_SHIFT = 500, 0.4  # the least, and the most blur in scales, for a single sweep
+_PLAIN_Z = 2.5  # standard errors of skewness and kurtosis
 _UNEVEN_LOSS = 1.3  # some direction lost this many times more than the rows as a whole
 
 
@@ -66,7 +69,8 @@ def judge(table: Table, settings: Settings) -> Verdict:
     if far := remote.find(table, survey, allowed):
         table.judge_by("remote", far)
     if settings.noise_scale is not None:
-        fit = _concentrate(table, coef, max(scale, settings.noise_scale), rank, sample)
+        fit = _within_reach(table, coef, max(scale, settings.noise_scale), rank)
+        fit = _sharpened(table, fit, rank, sample)
         if held := _by_stated_scale(table, fit, rank, settings, far, settings.n - allowed):
             return Verdict(held, scale_held=True)
         if far:
@@ -75,12 +79,15 @@ def judge(table: Table, settings: Settings) -> Verdict:
     step, spiked = noise_level.tied_step(table, sample, allowed)
     width = _SPIKE_VALLEY_BINS if spiked else _VALLEY_BINS
     choose = filter.by_valleys(table, step, width, 1 - settings.contamination)
-    fit = _concentrate(table, coef, max(scale, step), rank, sample)
+    fit = _within_reach(table, coef, max(scale, step), rank)
+    if not far and _is_plain(table, fit, coef, choose, settings.n - allowed, settings.precision):
+        return Verdict(fit)
+    fit = _sharpened(table, fit, rank, sample)
     fit, window = _settled(filter.settle(table, fit, rank, settings.precision, choose))
     uneven = fit.sums.kept < table.n and fit.inflation * fit.sums.kept > _UNEVEN_LOSS * table.n
     if uneven and (scales := noise_level.group_scales(table, sample, fit, settings.seed)):
         table.judge_by("groups", scales)
-        fit = _concentrate(table, fit.coef, fit.unit, rank, sample)
+        fit = _sharpened(table, _within_reach(table, fit.coef, fit.unit, rank), rank, sample)
         fit, window = _settled(filter.settle(table, fit, rank, settings.precision, choose))
     if far:
         fit = remote.readmit(table, far, fit, window, rank)
@@ -116,13 +123,38 @@ def _sample_size(n: int, rank: int, contamination: float) -> int:
     return int(size * min(max(0.3 / (0.5 - contamination), 1) ** 2, 16))
 
 
-def _concentrate(table: Table, coef: Floats, unit: float, rank: int, sample: Sample) -> Fit:
-    """Fit the rows within a Gaussian's reach of the start, so that the first tally is fair."""
+def _within_reach(table: Table, coef: Floats, unit: float, rank: int) -> Fit:
+    """Fit the rows within a Gaussian's reach of the start."""
     reach = filter.gaussian_reach(table.n)
-    fit = filter.refit(table, Rule(coef, unit, -reach, reach), rank)
-    if sample.even < 50 * rank:  # the start's own error still blurs the residuals
-        fit = filter.refit(table, filter.within(fit, -reach, reach, reach), rank)
-    return fit
+    return filter.refit(table, Rule(coef, unit, -reach, reach), rank)
+
+
+def _sharpened(table: Table, fit: Fit, rank: int, sample: Sample) -> Fit:
+    """Do that again if the start was rough, so that the first tally is fair."""
+    if sample.even >= _SHARP * rank:
+        return fit
+    reach = filter.gaussian_reach(table.n)
+    return filter.refit(table, filter.within(fit, -reach, reach, reach), rank)
+
+
+def _is_plain(
+    table: Table, fit: Fit, start: Floats, choose: Chooser, fewest: int, precision: float
+) -> bool:
+    """Return whether the first sweep kept Gaussian noise, and removed only rows far beyond it."""
+    kept, rank = fit.sums.kept, fit.root.shape[1]
+    if kept < max(fewest, _PLAIN_ROWS) or fit.moved * math.sqrt(rank / kept) > _PLAIN_SHIFT:
+        return False
+    rounding = filter.resolution(fit, precision) / fit.unit
+    window = choose(fit, rounding)
+    if (
+        window is None
+        or window.kept != kept
+        or not max(0.5, doubts.EXACT * rounding) < window.scale < 2
+    ):
+        return False
+    normal = max(abs(window.skew), abs(window.kurtosis) / 2) < _PLAIN_Z * math.sqrt(6 / kept)
+    nearest = fit.sums.nearest - fit.sums.departed @ abs(fit.coef - start) / fit.unit
+    return bool(normal and nearest > 2 * filter.gaussian_reach(table.n))
 
 
 def _by_stated_scale(
@@ -137,10 +169,12 @@ def _by_stated_scale(
     fit, window = outcome
     if far:
         fit = remote.readmit(table, far, fit, window, rank)
-    scale, majority = window.scale * fit.unit, (table.n + rank + 1) // 2
+    scale, majority = max(window.scale * fit.unit, 1e-300), (table.n + rank + 1) // 2
     if fit.sums.nearest < 10 * window.scale:  # false rows are near, so a copy need not be proven
         copy = shapes.shifted_copy(fit.sums.tally, window.scale, settings.contamination, True)
         fit = _without(copy, table, fit, window, rank) if copy else fit
+    if fit.sums.kept == 0:
+        return None
     if isinstance(table, Shard):
         fit = stated_scale.trim_rows(table, fit, scale, majority, rank)
     exhausted = fit.sums.kept <= majority < table.n * (1 - settings.contamination)

@@ -18,7 +18,7 @@ def sweep(
     rule: Rule,
     kept: Flags,
     threads: int,
-) -> tuple[Floats, Floats, Floats, Floats, int, float, float]:
+) -> tuple[Floats, Floats, Floats, Floats, Floats, int, float, float]:
     """Apply `rule`, overwrite `kept` with the outcome, and return the fields of `Sums`."""
     residuals = (values - rows @ rule.coef) / rule.unit
     judged = residuals / (1 if scales is None else scales)
@@ -38,12 +38,14 @@ def sweep(
     cell = np.maximum(EDGES.searchsorted(size, "right") - 1, 0) + BINS * ~(judged[present] < 0)
     tally = np.stack([np.bincount(cell, w, 2 * BINS).reshape(2, -1) for w in (None, size**2)], 1)
     come, gone = rows[keep & ~kept] @ basis, rows[kept & ~keep] @ basis
+    departed = np.abs(rows[kept & ~keep]).max(axis=0, initial=0).astype(float)
     kept[:] = keep
     return (
         tally.astype(float),
         come.T @ come - gone.T @ gone,
         residuals[keep] @ rows[keep],
         np.abs(rows[keep]).max(axis=0, initial=0).astype(float),
+        departed,
         int(keep.sum()),
         float(np.fmin.reduce(np.abs(residuals[~keep]), initial=np.inf)),
         barred,

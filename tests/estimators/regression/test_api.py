@@ -316,3 +316,16 @@ def test_rows_split_among_threads_give_the_fallbacks_fit(missing, monkeypatch):
     assert np.array_equal(fits[0].coef, fits[1].coef)
     assert np.array_equal(fits[0].inliers, expected.inliers)
     assert fits[0].coef == pytest.approx(expected.coef, abs=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::rbl.ConvergenceWarning")
+def test_odd_tables_get_a_finite_answer():
+    for seed in range(400):
+        rng = np.random.default_rng(seed)
+        n, d = rng.choice([2, 3, 4, 10, 25, 300]), rng.integers(1, 6)
+        kinds = [np.ones(n), np.zeros(n), rng.random(n) < 0.1, rng.standard_cauchy(n)]
+        kinds += [rng.normal(size=n), rng.normal(size=n) + 1e30 * (rng.random(n) < 0.3)]
+        table = rng.choice(kinds, d + 1).T * rng.choice([1e-100, 1, 1, 1e100], d + 1)
+        noise_scale = [None, None, 0, 1][seed % 4]
+        fit = rbl.robust_regression(table[:, 1:], table[:, 0], noise_scale=noise_scale, rng=seed)
+        assert np.isfinite(fit.coef).all() and fit.inliers.any()

@@ -1,5 +1,8 @@
 """Dask arrays give what the same rows give in memory."""
 
+import os
+from pathlib import Path
+
 import dask
 import dask.array as da
 import numpy as np
@@ -84,3 +87,45 @@ def test_missing_responses_and_bad_input(in_process, backend):
     A[403, 2] = np.inf
     with pytest.raises(ValueError, match=r"A must be finite.*row 3 .*row 400"):
         rbl.robust_regression(da.from_array(A, (200, 5)), y)
+
+
+def made_on_workers(shards, rows, d, fuse=None):
+    """Return A and y, of coefficients 1 but for the first tenth of the shards, and the honest fit.
+
+    With a `fuse` folder, the worker that is asked for the middle shard a third time dies.
+    """
+
+    def make(block_id=None):
+        index = block_id[0]
+        if fuse and index == shards // 2:
+            asked = len(os.listdir(fuse))
+            Path(fuse, str(asked)).write_text(str(os.getpid()))
+            if asked == 2:
+                os._exit(1)
+        rng = np.random.default_rng(index)
+        block = rng.random((rows, d + 1))
+        block[:, d] = block[:, :d].sum(axis=1) + rng.normal(size=rows) + 50 * (index < shards // 10)
+        return block
+
+    table = da.map_blocks(make, chunks=((rows,) * shards, (d + 1,)), meta=np.empty((0, 0)))
+    honest = table[shards // 10 * rows :]
+    return table[:, :d], table[:, d], honest.T @ honest
+
+
+def test_more_data_than_the_workers_can_hold(cluster):
+    A, y, gram = made_on_workers(40, 135_000, 20)
+    workers = cluster.scheduler_info()["workers"]
+    assert A.nbytes > sum(worker["memory_limit"] for worker in workers.values())
+    fit, gram = rbl.robust_regression(A, y, rng=0), gram.compute()
+    clean = np.linalg.solve(gram[:20, :20], gram[:20, 20])
+    assert np.linalg.norm(fit.coef - 1) <= 1.15 * np.linalg.norm(clean - 1)
+    assert fit.converged and not fit.inliers[:135_000].any().compute()
+    assert cluster.scheduler_info()["workers"].keys() == workers.keys()  # none was killed
+
+
+def test_a_worker_restarted_midway_changes_no_digit(cluster, tmp_path):
+    expected = rbl.robust_regression(*made_on_workers(10, 2000, 5)[:2], rng=0)
+    fit = rbl.robust_regression(*made_on_workers(10, 2000, 5, str(tmp_path))[:2], rng=0)
+    assert (tmp_path / "3").read_text() != (tmp_path / "2").read_text()
+    assert_array_equal([fit.coef, fit.stderr], [expected.coef, expected.stderr])
+    cluster.wait_for_workers(2, timeout=120)
