@@ -130,9 +130,9 @@ def ordinary():
         summary.append([name, *cells, str(losses), f"{results[:, 4].sum():.0f}"])
     methods = ["rbl", "least squares", "HuberRegressor", "RLM"]
     return [
-        f"A cell is the median over {len(ORDINARY)} tables, with the worst in brackets. Its unit is "
-        "the largest distance of a coefficient from least squares on the clean rows, in that fit's "
-        f"standard errors. Errors are planted in {SHARE:.0%} of the rows, with a median of "
+        f"A cell is the median over {len(ORDINARY)} tables, with the worst in brackets. A figure "
+        "is the largest distance of a coefficient from least squares on the clean rows, in that "
+        f"fit's standard errors. Errors are planted in {SHARE:.0%} of the rows, with a median of "
         f"{len(SEEDS)} seeds: the code is -99 standard deviations, and x is the column with most "
         "values. rbl loses a table if another method is nearer by half a standard error.",
         markdown_table.table(["errors", *methods, "rbl loses", "rbl warns"], summary),

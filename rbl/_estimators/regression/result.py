@@ -19,7 +19,8 @@ class RegressionResult:
     Attributes
     ----------
     coef : ndarray of shape (d,)
-        The least-squares coefficients of the inliers.
+        The least-squares coefficients of the inliers. Long tails that are symmetric, and alike in
+        every row, are weighted down.
     inliers : ndarray of bool, shape (n,)
         The rows that were kept. It is a Dask array if `A` was one.
     noise_scale : float
