@@ -129,7 +129,7 @@ def watch(case, labels, seed):
             labels=labels,
             rng=for_clients,
         )
-    return not all(present), present[-1]
+    return not all(present), environment.best_arm in policy.active
 
 
 def set_aside(table, false):

@@ -111,12 +111,15 @@ def elimination(first_seed, spread):
 
 def comebacks(first_seed, spread):
     seeds, rows = range(first_seed, first_seed + 12), []
-    for labels, name in ("given", "with `sources`"), ("withheld", "without"):
-        lost, kept = np.array(
-            list(spread(partial(watch, Case(Crowd(4000), BURY, "binary"), labels), seeds))
-        ).T
-        rows.append([name, str(lost.sum()), str(np.sum(lost & kept))])
-    return table([f"runs of {len(seeds)}", "the best arm was eliminated", "it came back"], rows)
+    for name, arms in ("200 arms, d=11", "binary"), ("six click rates from 2% to 5%", "clicks"):
+        rows.append([name])
+        for labels in "given", "withheld":
+            runs = spread(partial(watch, Case(Crowd(4000), BURY, arms), labels), seeds)
+            lost, kept = np.array(list(runs)).T
+            rows[-1].append(f"{np.sum(lost & kept)} of {lost.sum()}")
+    return table(
+        [f"came back, of those eliminated in {len(seeds)} runs", "with `sources`", "without"], rows
+    )
 
 
 def other_arms(first_seed, spread):
