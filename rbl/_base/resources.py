@@ -9,7 +9,7 @@ from functools import cache
 from rbl._base import cgroups
 
 _MOST_THREADS = 1024
-_WORTH_SHARING = 3e6  # flops: below where a kernel starts a thread
+_WORTH_SHARING = 8e6  # flops, below which a kernel starts no thread
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",

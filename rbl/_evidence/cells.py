@@ -75,9 +75,11 @@ class Cells:
         return cls(*kernels(backend).tally(keys[opens], starts, values, counts, grid))
 
     @classmethod
-    def of_rewards(cls, arms: Integers, values: Floats, grid: Grid, backend: str) -> Self:
+    def of_rewards(
+        cls, arms: Integers, values: Floats, n_arms: int, grid: Grid, backend: str
+    ) -> Self:
         """The same for single possible rewards, without a sort across arms."""
-        n_arms, threads = int(arms.max()) + 1, resources.threads_for(_FLOPS_PER_REWARD * len(arms))
+        threads = resources.threads_for(_FLOPS_PER_REWARD * len(arms))
         return cls(*kernels(backend).summarise(arms, values, n_arms, grid, threads))
 
     @cached_property

@@ -25,7 +25,7 @@ class Evidence:
     def __init__(self, model: Model, fading: float) -> None:
         self.model, self.fading, self.clients = model, fading, model.estimator.clients
         grid = grid_for(self.clients.noise, self.clients.single_rewards)
-        self._store = ReportStore(grid, model.backend)
+        self._store = ReportStore(self.n_arms, grid, model.backend)
         self.sources = SourceStore(Bins.of(self.clients.noise))
         self._drift = Drift()
         self._line_up: LineUp = {}
@@ -77,6 +77,7 @@ class Evidence:
     def remodel(self, model: Model) -> None:
         """Go on with more arms."""
         self.model, self._pooled, self._fit = model, None, None
+        self._store.n_arms = self.n_arms
 
     def fit(self) -> Fit:
         if self._fit is None:
@@ -112,7 +113,7 @@ class Evidence:
 
     def restore(self, saved: Archive, received: Integers) -> None:
         """Take back the reports, of which the batches say that each arm has `received`."""
-        self._store.restore(saved, self.n_arms)
+        self._store.restore(saved)
         self.sources.restore(saved, self.n_arms)
         limit = 2 * LARGEST_REPORT
         self._drift = Drift(*saved.array("drift", np.float64, (3,), -limit, limit).tolist())

@@ -24,6 +24,7 @@ from rbl._evidence.sample import Readings
 from rbl._evidence.span import whiten, within_span
 
 _MISFIT = 0.02  # the chance of the linear model, below which it is called contradicted
+_FEW_ROWS = 2  # for each dimension: so many usually span them all
 _BISECTIONS = 60
 _CERTAIN = 40  # standard errors, beyond which a normal chance is 0 or 1
 _FLOPS_PER_FIT = 36  # for each row and pair of columns
@@ -44,9 +45,11 @@ class Span:
     def of(cls, features: Features, reported: Flags, backend: str) -> Self:
         seen = (reported & features.joined).nonzero()[0]
         shared = features.shared
-        basis = whiten(shared.take(seen, axis=0), backend)
-        if basis.shape[1] == shared.shape[1]:
-            return cls(seen, features.with_level, reported | features.joined)
+        few = seen[: _FEW_ROWS * shared.shape[1]]
+        for arms in [few, seen][: 1 + (len(few) < len(seen))]:
+            basis = whiten(shared.take(arms, axis=0), backend)
+            if basis.shape[1] == shared.shape[1]:
+                return cls(seen, features.with_level, reported | features.joined)
         known = np.where(features.alone, reported, within_span(shared, shared[seen], basis))
         rows = np.column_stack([shared @ basis, features.joined])
         return cls(seen, np.ascontiguousarray(rows), known)
@@ -117,7 +120,7 @@ class Posterior:
         rows, parts = self.span.rows, self.parts
         numbers = (draws + len(parts.chances)) // 2 + rows.shape[1] + len(arms) + SPARE_NORMALS
         offset, normals = rng.random(), rng.standard_normal(numbers)
-        threads = resources.threads_for(draws * len(arms) * rows.shape[1])
+        threads = resources.threads_for(draws * len(arms) * (2 * rows.shape[1] + 16))
         return kernels(self.backend).count_wins(rows, parts, arms, draws, offset, normals, threads)
 
     def _loadings(self, g: int, arms: Integers) -> Floats:

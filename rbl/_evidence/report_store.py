@@ -39,6 +39,7 @@ class ReportStore:
     Reports since the last `settle` are kept by their age: how many batches late they came.
     """
 
+    n_arms: int
     grid: Grid
     backend: str
     settled: Cells = field(default_factory=Cells.empty)
@@ -74,15 +75,15 @@ class ReportStore:
             members |= cells.state(f"recent_{age}")
         return members
 
-    def restore(self, saved: Archive, n_arms: int) -> None:
-        self.settled = Cells.restore(saved, "settled", n_arms)
+    def restore(self, saved: Archive) -> None:
+        self.settled = Cells.restore(saved, "settled", self.n_arms)
         for age in saved.array("ages", np.int64, (None,), 0).tolist():
-            self._recent[age] = Cells.restore(saved, f"recent_{age}", n_arms)
+            self._recent[age] = Cells.restore(saved, f"recent_{age}", self.n_arms)
 
     def _absorb(self, reports: Reports, age: int, rejected: bool) -> None:
         arms, values, counts, pulls = reports
         if counts is None and pulls is None and not rejected:
-            cells = Cells.of_rewards(arms, values, self.grid, self.backend)
+            cells = Cells.of_rewards(arms, values, self.n_arms, self.grid, self.backend)
         else:
             codes = REJECTED | 1 if rejected else 1 if pulls is None else code_of(pulls)
             cells = Cells.of(arms << CODE_BITS | codes, values, counts, self.grid, self.backend)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from rbl._backend.arms import kernels
 from rbl._base import arrays
 from rbl._base.arrays import Floats, Integers
 from rbl._estimators.source_labels import Labels, read_labels
@@ -40,8 +41,10 @@ def reports_of(
     return Reports(rows, values, weights, behind).where(weights > 0), senders
 
 
-def per_arm(reports: Reports, n_arms: int) -> Integers:
+def per_arm(reports: Reports, n_arms: int, backend: str) -> Integers:
     """Return how many reports each arm has."""
+    if reports.counts is None:
+        return kernels(backend).count(reports.arms, n_arms)
     return np.bincount(reports.arms, reports.counts, n_arms).astype(np.int64, copy=False)
 
 

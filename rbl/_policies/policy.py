@@ -139,7 +139,7 @@ class Policy:
         index = book.index_of(batch)
         if len(told.arms) == 0:
             return
-        asked = book.answer(index, intake.per_arm(told, len(parts.arms)), parts.arms.names)
+        asked = book.answer(index, self._per_arm(told), parts.arms.names)
         if not book.clients.single_rewards:
             told = told._replace(pulls=asked.counts[asked.arms.searchsorted(told.arms)])
         parts.evidence.add(told, book.issued - 1 - index, senders)
@@ -185,7 +185,7 @@ class Policy:
             )
         told, senders = self._take(arms, reports, counts, pulls, sources)
         if len(told.arms):
-            parts.book.observe(intake.per_arm(told, len(parts.arms)))
+            parts.book.observe(self._per_arm(told))
             parts.evidence.add(told, 0, senders)
             _warn(self._guarantee())
 
@@ -281,6 +281,9 @@ class Policy:
         if senders:
             parts.evidence.sources.require_same_kind(senders[0])
         return told, senders
+
+    def _per_arm(self, told: Reports) -> Integers:
+        return intake.per_arm(told, len(self._parts.arms), self._parts.settings.backend)
 
     def _learn(self, batch: Batch | None) -> None:
         parts = self._parts

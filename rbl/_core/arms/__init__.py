@@ -17,12 +17,13 @@ from rbl._core.arms.consensus import consensus, leverages
 from rbl._core.arms.draws import count_wins
 from rbl._core.arms.posterior import condition
 from rbl._core.arms.readings import read, tail_sums
-from rbl._core.arms.rewards import summarise
+from rbl._core.arms.rewards import count, summarise
 from rbl._core.arms.trim import trim
 
 __all__ = [
     "condition",
     "consensus",
+    "count",
     "count_wins",
     "leverages",
     "merge",

@@ -41,9 +41,11 @@ cdef enum:
     MOST_FINE = 2048  # cells in the table, at which they are joined
     HASH_BITS = 15
     BLOCK = 256
+    STRETCH = 32  # arms compared at once
     MOST_STEPS = 255  # of a window whose cells a key can tell apart
     SORT_FLOPS = 100  # what a reward costs
 
+cdef int IN_ARRAY = cnp.NPY_ARRAY_IN_ARRAY
 cdef uint64_t GOLDEN = 0x9E3779B97F4A7C15ULL
 # NumPy's own, which is vectorised.
 cdef Sort sort = rbl_sort_of(cnp.PyArray_DescrFromType(cnp.NPY_FLOAT64))
@@ -120,6 +122,7 @@ cdef Py_ssize_t hash_cells(
     cdef Cell* cell
     cdef double value, head
     cdef double[BLOCK] block
+    cdef Cell* found[BLOCK]
     refill(table, 0, borders)
     while done < count:
         if n > MOST_FINE - BLOCK:
@@ -130,13 +133,17 @@ cdef Py_ssize_t hash_cells(
         size = min(<Py_ssize_t> BLOCK, count - done)
         memcpy(block, values + done, size * sizeof(double))
         find_keys(block, size, borders, table.sought)
+        # Two loops, so that no search waits for an earlier reward's sums to be stored.
         for i in range(size):
-            value, place = block[i] + 0.0, place_of(table, table.sought[i])
+            place = place_of(table, table.sought[i])
             if not place[0]:
+                value = block[i] + 0.0
                 table.keys[n], table.cells[n] = table.sought[i], Cell(value, value, 0, 0, 0)
                 n += 1
                 place[0] = n
-            cell, head = &table.cells[place[0] - 1], head_of(value)
+            found[i] = &table.cells[place[0] - 1]
+        for i in range(size):
+            cell, value, head = found[i], block[i] + 0.0, head_of(block[i])
             cell.low, cell.high = min(cell.low, value), max(cell.high, value)
             cell.weight += 1
             cell.head += head
@@ -171,24 +178,39 @@ cdef void summarise_group(void* context, Py_ssize_t g, int worker) noexcept nogi
 
 cdef bint count_arms(const int64_t* arms, Py_ssize_t n, int64_t* counts) noexcept nogil:
     """Return whether the arms ascend."""
-    cdef Py_ssize_t i, start = 0
-    for i in range(1, n):
-        if arms[i] != arms[i - 1]:
-            if arms[i] < arms[i - 1]:
-                break
-            counts[arms[start]], start = i - start, i
-    else:
-        counts[arms[start]] = n - start
-        return True
-    for i in range(start, n):
-        counts[arms[i]] += 1
-    return False
+    cdef Py_ssize_t i, end, start = 0
+    cdef int64_t differing
+    while start < n:
+        if start and arms[start] < arms[start - 1]:
+            for i in range(start, n):
+                counts[arms[i]] += 1
+            return False
+        end, differing = start, 0
+        while end + STRETCH <= n and not differing:
+            for i in range(STRETCH):
+                differing |= arms[end + i] ^ arms[start]
+            end += 0 if differing else STRETCH
+        while end < n and arms[end] == arms[start]:
+            end += 1
+        counts[arms[start]], start = end - start, end
+    return True
+
+
+def count(arms, Py_ssize_t n_arms):
+    """Return `numpy.bincount(arms, minlength=n_arms)`, for arms known to be below `n_arms`."""
+    arms, result = cnp.PyArray_FROM_OTF(arms, cnp.NPY_INT64, IN_ARRAY), zero_integers(n_arms)
+    cdef const int64_t* senders = integers(arms)
+    cdef int64_t* counts = integers(result)
+    cdef Py_ssize_t n = len(arms)
+    with nogil:
+        count_arms(senders, n, counts)
+    return result
 
 
 def summarise(arms, values, Py_ssize_t n_arms, grid, int threads):
     """Return the cells of one or more rewards, whose arms are below `n_arms`."""
-    arms = cnp.PyArray_FROM_OTF(arms, cnp.NPY_INT64, cnp.NPY_ARRAY_IN_ARRAY)
-    values = cnp.PyArray_FROM_OTF(values, cnp.NPY_FLOAT64, cnp.NPY_ARRAY_IN_ARRAY)
+    arms = cnp.PyArray_FROM_OTF(arms, cnp.NPY_INT64, IN_ARRAY)
+    values = cnp.PyArray_FROM_OTF(values, cnp.NPY_FLOAT64, IN_ARRAY)
     cdef Py_ssize_t i, arm, g, groups = 0, n = len(arms), room = n_arms + 1, largest = 0
     cdef int bits = CODE_BITS
     tables, spare = zero_integers(6 * room), new_doubles(n)

@@ -11,3 +11,7 @@ def summarise(arms: Integers, values: Floats, n_arms: int, grid: Grid, threads: 
     present, sizes = np.unique(arms, return_counts=True)
     starts, ascending = np.append(0, np.cumsum(sizes)), values[np.lexsort((values, arms))]
     return tally(present << CODE_BITS | 1, starts, ascending, None, grid)
+
+
+def count(arms: Integers, n_arms: int) -> Integers:
+    return np.bincount(arms, minlength=n_arms).astype(np.int64)

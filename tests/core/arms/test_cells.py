@@ -46,6 +46,7 @@ def test_hashing_gives_the_cells_of_a_sort(kind, shuffled, instructions):
         cells = COMPILED.summarise(arms, values, 5, grid, threads)
         assert_same(cells, TWIN.summarise(arms, values, 5, grid, 1))
     np.testing.assert_array_equal(values, before)
+    assert COMPILED.count(arms, 5).tolist() == TWIN.count(arms, 5).tolist() == sizes
 
 
 @settings(max_examples=25)
