@@ -152,7 +152,8 @@ class Fit:
         least, most = self.model.estimator.clients.noise.mean_range
         low, high = low + self.level - self.doubt, high + self.level + self.doubt
         inwards = np.clip(self.estimate, least, most) - self.estimate
-        return np.maximum(low + inwards, least), np.minimum(high + inwards, most)
+        low = np.clip(low + inwards, least, most)
+        return low, np.clip(high + inwards, low, most)
 
     @cached_property
     def _leverages(self) -> tuple[Floats, Floats]:

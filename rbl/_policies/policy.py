@@ -116,7 +116,8 @@ class Policy:
         Parameters
         ----------
         arms : array_like of int or str
-            The row number behind each report, or the arm's name if that is text.
+            The row number behind each report, or the arm's name if that is text. One arm may stand
+            for all.
         reports : array_like of float
             One per pull, or with `clients="per_arm"` one mean per arm. They must be privatized
             already if `privacy` is set. A NaN, masked or impossible value counts as a false report.

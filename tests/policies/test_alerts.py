@@ -93,7 +93,7 @@ def test_text_names_stand_for_their_rows(make):
     named.retire("0")
     numbered.retire(2)
     assert named.summary().to_dict() == numbered.summary().to_dict()
-    with pytest.raises(ValueError, match="arms.*'3'"):
+    with pytest.raises(ValueError, match=r"arms.*'3'"):
         named.retire(["3"])
 
 
