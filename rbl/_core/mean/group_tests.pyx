@@ -113,17 +113,17 @@ cdef Verdict judge_group(Groups* groups, const Tails* tails, const Py_ssize_t* i
 
 cdef Py_ssize_t choose(Groups* groups, const Tails* tails, Cut cut, bint flagged) noexcept nogil:
     """List evenly spaced positions among those that the cut flags, or does not."""
-    cdef Py_ssize_t total = cut.count if flagged else tails.n - cut.count, count = 0, wait = 0, i
+    cdef Py_ssize_t total = cut.count if flagged else tails.n - cut.count, count = 0, passed = 0, i
     cdef Py_ssize_t stride = (total + ROWS - 1) // ROWS
-    cdef bint wanted, taken
-    for i in range(tails.n):  # no branch to mispredict
-        wanted = is_cut(&cut, tails.values[i] - tails.middle) == flagged
-        taken = wanted & (wait == 0)
-        groups.chosen[count] = i
-        count += taken
-        wait += taken * stride - wanted
-        if count == ROWS:
-            break
+    cdef const double* values = tails.values
+    cdef double middle = tails.middle
+    for i in range(tails.n):
+        passed += is_cut(&cut, values[i] - middle) == flagged  # no branch to mispredict
+        if passed > count * stride:
+            groups.chosen[count] = i
+            count += 1
+            if count == ROWS:
+                break
     return count
 
 

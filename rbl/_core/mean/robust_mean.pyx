@@ -39,6 +39,7 @@ cdef enum:
     MEASURED = 1024  # rows that give a column's median to about 4% of its deviation
     FEWEST = 4096    # rows that guide the search: they show a cluster of 1%
     MOST = 16384     # rows that any sample needs: their median is good to 1%
+    SAMPLED = 1 << 18  # entries, up to which a narrow table gives the search more rows
     MOST_CUTS = 512  # that are recorded for other rows
 
 cdef double OVERCUT = 1.5  # rows removed per corrupt one, as clean ones go with a tail
@@ -159,7 +160,7 @@ cdef int measure(Filter* f) noexcept nogil:
 cdef int filter_tall(Filter* f) noexcept nogil:
     cdef Inliers* table = &f.table
     cdef Py_ssize_t d = table.d
-    cdef Sample sample = draw_sample(table, max(FEWEST, 4 * d, min(MOST, (1 << 19) // d)), f.bitgen)
+    cdef Sample sample = draw_sample(table, max(FEWEST, 4 * d, min(MOST, SAMPLED // d)), f.bitgen)
     if open_moments(table, f.bitgen.next_uint64(f.bitgen.state)) != OK or fence(f, build) != OK:
         return table.run.status
     if begin_removing(f, table) == OK:

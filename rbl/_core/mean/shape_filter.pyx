@@ -65,8 +65,6 @@ cdef void filter_by_shape(Remover* remover, Scales* scales, Sample sample, doubl
     f.plausible = plausible
     f.direction = <double*> scratch(held.run, 2 * held.width, sizeof(double))
     f.suspect = f.direction + held.width
-    if sample.count < held.rows.n and not scales.wide:
-        f.long_rows = <Py_ssize_t*> scratch(held.run, held.count, sizeof(Py_ssize_t))
     if not scales.wide:
         open_groups(&f.groups, scales)
     open_search(&f.search, held, sample.count)
@@ -91,7 +89,7 @@ cdef bint distant(Filter* f) noexcept nogil:
     if not remove_foreign(f, held.index, cut, 0):
         return False
     prune(&f.sample, held)
-    if f.long_rows and f.sample.count < held.count:
+    if f.sample.count < held.count:
         stragglers(f, long_from)
     return True
 
@@ -104,6 +102,10 @@ cdef void stragglers(Filter* f, double long_from) noexcept nogil:
     cdef Inliers* held = f.held
     cdef Remover* remover = f.remover
     cdef Py_ssize_t count = 0, i, j
+    if f.long_rows == NULL:
+        f.long_rows = <Py_ssize_t*> scratch(held.run, held.count, sizeof(Py_ssize_t))
+    if held.run.status != OK:
+        return
     for j in range(held.d):
         remover.direction[j] = f.direction[j] - held.mean[j]
     for i in range(held.count):

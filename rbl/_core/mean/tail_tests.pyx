@@ -17,7 +17,7 @@ cdef enum:
     EDGE_OF_4 = 64
     GAP_EDGES = 20  # an empty stretch of this many bins isolates what lies beyond
     WINDOWS = 6     # stretches of 1, 2, ... 32 bins are compared
-    PIECE = 1 << 15
+    PIECE = 1 << 13
 
 cdef double HEAVY = 2     # times Chebyshev's bound, which a robust scale may understate
 cdef double DENSER = 1.5  # a weaker bump moves the mean too little to matter
@@ -83,7 +83,7 @@ cdef Cut judge(Tails* tails, double step, double isolated, int sides) noexcept n
     tails.scale = <float> frexp(max(tails.scale, step, 1e-290), &exponent)
     tails.scale = ldexp(tails.scale, exponent)
     memset(tails.counts, 0, tails.run.threads * 2 * SLOTS * sizeof(Py_ssize_t))
-    if parallel_for(tails.run, (tails.n + PIECE - 1) // PIECE, 64.0 * tails.n, count_piece,
+    if parallel_for(tails.run, (tails.n + PIECE - 1) // PIECE, 128.0 * tails.n, count_piece,
                     tails) != OK:
         return cut
     for side in range(sides):

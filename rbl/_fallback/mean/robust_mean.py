@@ -11,6 +11,7 @@ from rbl._fallback.mean.tail_removal import Remover, edge, trim_top
 from rbl._fallback.mean.tail_tests import centred, misfits, robust_scale
 
 MEASURED, FEWEST, MOST, OVERCUT, TIGHT = 1024, 4096, 16384, 1.5, 0.7
+SAMPLED = 2**18
 
 
 def filter_blocks(
@@ -30,7 +31,7 @@ def filter_blocks(
     budget = min((n - 1) // 2, int(OVERCUT * expected + 2 * expected**0.5))
     enough = int(min(n, 4 / (0.5 - contamination) ** 2))
     measured = draw_sample(n, n if d > n else max(MEASURED, enough), rng)
-    sampled = draw_sample(n, max(FEWEST, 4 * d, min(MOST, 2**19 // d)), rng)
+    sampled = draw_sample(n, max(FEWEST, 4 * d, min(MOST, SAMPLED // d)), rng)
 
     scales = measure(halves, measured, budget / n)
     inside, fenced = fit_fences(halves, scales, budget)
