@@ -96,6 +96,16 @@ def test_an_attack_on_other_inliers(backend, inliers):
     assert error_ratio(inliers, "near", 2000, 100, backend) <= 1.15
 
 
+@pytest.mark.parametrize("inliers", ["t5", "joint t5", "lognormal", "binary"])
+def test_a_tight_cluster_among_few_irregular_columns(backend, inliers):
+    X, m = data(inliers, None, 2000, 20, seed=0)[0], 200
+    rng = np.random.default_rng(1)
+    X[:m] = X.std(axis=0) * rng.normal(2.5 * rng.choice([-1, 1], 20), 0.1, (m, 20))
+    inliers = rbl.robust_mean(X, rng=0, backend=backend).inliers
+    assert not inliers[:m].any()
+    assert inliers[m:].mean() > 0.99
+
+
 @pytest.mark.parametrize("variance", [None, 1])
 @pytest.mark.parametrize("share", [0.24, 0.4, 0.49])
 def test_heavy_contamination(backend, share, variance):

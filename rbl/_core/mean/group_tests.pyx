@@ -25,6 +25,7 @@ cdef extern from * nogil:
 
 cdef enum:
     ROWS = 1024      # of each part: enough to tell a skewness of 1/2 from none
+    FEWEST = 4       # rows that show how tight a group is
     ODD_COLUMNS = 8  # a bell-shaped table may have one odd column in this many
 
 # A bell-shaped column has less skewness and excess kurtosis than these, give or take ERRORS
@@ -33,9 +34,10 @@ cdef double SKEW = 0.25, KURTOSIS = 0.5, ERRORS = 3, FLATTEST = -1.5, TIES = 0.2
 # How far a group must be if it is displaced in bell-shaped columns, in odd ones, or in k columns
 # (DENSE / sqrt(k)); and at least APART along the projection. Real subpopulations are nearer.
 cdef double FAR_IF_BELL = 10, FAR_IF_ODD = 12, DENSE = 16, APART = 3.5
-# A group that breaks a correlation may be NEAR in the columns, if it is displaced in SEVERAL. Along
-# the projection it must be CLEAR, with a squared distance CLEARER times that in the columns.
-cdef double NEAR = 2, CLEAR = 7, CLEARER = 2, SEVERAL = 3
+# A group that is displaced in SEVERAL columns may be as NEAR as this in two cases. It breaks a
+# correlation: along the projection it is CLEAR, at a squared distance CLEARER times that in the
+# columns. Or it is a point, with less than TIGHT of the columns' variance, as no population is.
+cdef double SEVERAL = 3, NEAR = 2, CLEAR = 7, CLEARER = 2, TIGHT = 0.1
 
 cdef struct Moments:
     double mean, second, third, fourth  # the last three are central
@@ -56,6 +58,7 @@ cdef Verdict judge_group(Groups* groups, const Tails* tails, const Py_ssize_t* i
     cdef Inliers* held = groups.scales.held
     cdef Py_ssize_t width = held.width, odd_columns = 0, inner = 0, j, i
     cdef double total = 0, squares = 0, in_odd = 0, reach = 0, sign = 0, shift, step, value
+    cdef double varying = 0, looseness = 0
     cdef double powers[4]
     cdef Moments rest, own
     cdef bint odd
@@ -95,6 +98,8 @@ cdef Verdict judge_group(Groups* groups, const Tails* tails, const Py_ssize_t* i
         shift /= max(sqrt(rest.fourth / 3), step * step)
         if rest.second > FAINT * FAINT:
             odd = groups.scales.ties[j] > TIES or not is_bell(rest, count)
+            varying += 1
+            looseness += own.second / max(rest.second, step * step)
         else:
             odd = step > FAINT
         odd_columns += odd
@@ -103,9 +108,11 @@ cdef Verdict judge_group(Groups* groups, const Tails* tails, const Py_ssize_t* i
     odd = 2 * in_odd > total
     if not odd and odd_columns <= held.d // ODD_COLUMNS:
         return ONLY_MISFIT if total > 1 else GENUINE
-    if (min(apart, steps * steps) >= max(CLEAR * CLEAR, CLEARER * total)
-            and total >= NEAR * NEAR and total * total >= SEVERAL * squares):
-        return FAR
+    if total >= NEAR * NEAR and total * total >= SEVERAL * squares:
+        if min(apart, steps * steps) >= max(CLEAR * CLEAR, CLEARER * total):
+            return FAR
+        if looseness < TIGHT * varying and inner >= FEWEST and apart >= NEAR * NEAR:
+            return FAR
     cdef double needed = min((FAR_IF_ODD if odd else FAR_IF_BELL) ** 2,
                              DENSE * DENSE * squares / max(total * total, 1e-300))
     return FAR if total >= max(needed, 1.0) and apart >= max(needed, APART * APART) else GENUINE

@@ -22,6 +22,7 @@ cdef enum:
     # the worse its start, and the more steps it gets.
     FEWEST_STEPS = 2
     MOST_STEPS = 8
+    SKEWED = 3  # standard errors. Such a climb goes on, as it may lie between several groups
 
 
 cdef int open_search(Search* search, Inliers* held, Py_ssize_t m) noexcept nogil:
@@ -126,16 +127,16 @@ cdef void climb_skewness(Search* search, double limit) noexcept nogil:
     search.norms[0] = -1  # there are no ends yet, and the first pass only sums the weighted rows
     cdef double dimensions = dot(m, search.lengths, search.lengths) / m
     cdef Py_ssize_t steps = min(MOST_STEPS, FEWEST_STEPS + <Py_ssize_t> (5 * dimensions / sqrt(m)))
-    for step in range(steps + 1):
+    for step in range(MOST_STEPS + 1):
         if parallel_for(search.held.run, PARTS, 24.0 * m * width, step_part, search) != OK:
+            return
+        if step >= steps and (not is_skewed(search) or step == MOST_STEPS):
+            for k in range(STARTS):
+                for i in range(width):
+                    search.ends[k * width + i] *= search.norms[k]
             return
         for k in range(STARTS):
             end = search.ends + k * width
-            if step == steps:
-                search.skews[k] = dot(m, search.weights + k * m, search.scores + k * m)
-                for i in range(width):
-                    end[i] *= search.norms[k]
-                continue
             memset(end, 0, width * sizeof(double))
             search.offsets[k] = 0
             for i in range(PARTS):
@@ -144,6 +145,16 @@ cdef void climb_skewness(Search* search, double limit) noexcept nogil:
                 search.offsets[k] += part[width] / m
             axpy(width, -search.offsets[k], total, end)
             search.norms[k] = 1 / max(sqrt(dot(width, end, end)), 1e-100)
+
+
+cdef bint is_skewed(Search* search) noexcept nogil:
+    """Fill `skews`, and return whether one is beyond chance."""
+    cdef Py_ssize_t m = search.sample.count, k
+    cdef double most = 0
+    for k in range(STARTS):
+        search.skews[k] = dot(m, search.weights + k * m, search.scores + k * m)
+        most = max(most, search.skews[k])
+    return most > SKEWED * sqrt(6.0 * m)
 
 
 cdef void step_part(void* context, Py_ssize_t part, int _worker) noexcept nogil:

@@ -10,7 +10,7 @@ from rbl._fallback.mean.tail_tests import median
 ROWS, ODD_COLUMNS, FAINT = 1024, 8, 1e-9
 SKEW, KURTOSIS, ERRORS, FLATTEST, TIES = 0.25, 0.5, 3, -1.5, 0.25
 FAR_IF_BELL, FAR_IF_ODD, DENSE, APART = 10, 12, 16, 3.5
-NEAR, CLEAR, CLEARER, SEVERAL = 2, 7, 2, 3
+NEAR, CLEAR, CLEARER, SEVERAL, TIGHT, FEWEST = 2, 7, 2, 3, 0.1, 4
 
 Verdict = Enum("Verdict", ["GENUINE", "FAR", "ONLY_MISFIT"])
 
@@ -58,6 +58,9 @@ def judge_group(
     far = total >= needed**2 and apart >= max(needed, APART) ** 2
     shared = total >= NEAR**2 and total**2 >= SEVERAL * (shifts @ shifts)
     far |= shared and min(apart, in_steps**2) >= max(CLEAR**2, CLEARER * total)
+    looseness = (Z[inner].var(axis=0) / np.maximum(second, steps**2))[varies]
+    tight = looseness.sum() < TIGHT * len(looseness) and len(inner) >= FEWEST
+    far |= shared and tight and apart >= NEAR**2
     return Verdict.FAR if far else Verdict.GENUINE, offset, total**0.5
 
 
