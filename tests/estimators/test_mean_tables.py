@@ -98,13 +98,12 @@ def test_five_values_lose_the_far_one(backend, values):
 
 
 @pytest.mark.parametrize("law", accuracy_mean.OTHER_LAWS)
-def test_a_true_variance_does_no_harm(backend, law):
+def test_a_true_variance_does_no_harm(law):
     rng = np.random.default_rng(0)
     X, variance = accuracy_mean.clean_rows(law, 3000, 50, rng)
     X[:300] = accuracy_mean.false_rows("cluster at sqrt(d)", 300, 50, rng)
     without, given = (
-        np.linalg.norm(rbl.robust_mean(X, variance=bound, rng=0, backend=backend).mean)
-        for bound in (None, variance)
+        np.linalg.norm(rbl.robust_mean(X, variance=bound, rng=0).mean) for bound in (None, variance)
     )
     assert given <= 1.1 * without <= 1.3 * np.linalg.norm(X[300:].mean(axis=0))
 

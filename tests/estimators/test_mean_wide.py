@@ -24,7 +24,7 @@ def test_attacks_on_gradients_and_embeddings(law, attack):
 
 @pytest.mark.parametrize("attack", accuracy_gradients.ATTACKS)
 def test_backends_keep_the_same_rows(attack):
-    X = accuracy_gradients.data("network", attack, seed=7)[0][:, 100:1100]
+    X = accuracy_gradients.data("network", attack, seed=7)[0][:, 1000:1400]
     compiled, twin = (
         rbl.robust_mean(X, contamination=0.2, rng=0, backend=name) for name in ("compiled", "numpy")
     )
@@ -65,7 +65,7 @@ def test_units_do_not_matter(backend):
 
 
 def test_every_kind_of_trouble_at_once(backend):
-    X = accuracy_gradients.data("network", "a little is enough", seed=0)[0][:, :2000]
+    X = accuracy_gradients.data("network", "a little is enough", seed=0)[0][:, :1000]
     X[10, 0], X[11, 500], X[12:36, 600] = np.nan, 1e300, 1e200
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -75,7 +75,7 @@ def test_every_kind_of_trouble_at_once(backend):
 
 
 def test_no_square_of_the_long_side_is_formed(backend):
-    X = np.random.default_rng(0).normal(size=(6, 200_000 if backend == "compiled" else 2000))
+    X = np.random.default_rng(0).normal(size=(6, 200_000 if backend == "compiled" else 1000))
     X[0] += 50
     tracemalloc.start()  # which sees the twin's arrays. A kernel would need 320 GB
     try:

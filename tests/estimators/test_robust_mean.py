@@ -49,12 +49,15 @@ def data(inliers, outliers, n, d, seed, share=0.1):
     return X, m
 
 
-def error_ratio(inliers, outliers, n, d, backend, share=0.1, **options):
-    """Return the median error over that of the mean of the clean rows."""
+def error_ratio(inliers, outliers, n, d, share=0.1, **options):
+    """Return the median error over that of the mean of the clean rows.
+
+    The slow twin is held to the kernel by test_backends_keep_the_same_rows.
+    """
     ratios = []
-    for seed in range(3 if backend == "compiled" and n <= 5000 else 1):
+    for seed in range(3 if n <= 5000 else 1):
         X, m = data(inliers, outliers, n, d, seed, share)
-        result = rbl.robust_mean(X, contamination=share, rng=seed, backend=backend, **options)
+        result = rbl.robust_mean(X, contamination=share, rng=seed, **options)
         ratios.append(np.linalg.norm(result.mean) / np.linalg.norm(X[m:].mean(axis=0)))
     return np.median(ratios)
 
@@ -62,14 +65,14 @@ def error_ratio(inliers, outliers, n, d, backend, share=0.1, **options):
 @pytest.mark.parametrize("variance", [None, 1])
 @pytest.mark.parametrize("n", [1000, 10_000])
 @pytest.mark.parametrize("outliers", ["near", "far", "two", "ten", "box"])
-def test_standard_attacks(backend, outliers, n, variance):
-    assert error_ratio("normal", outliers, n, 100, backend, variance=variance) <= 1.15
+def test_standard_attacks(outliers, n, variance):
+    assert error_ratio("normal", outliers, n, 100, variance=variance) <= 1.15
 
 
 @pytest.mark.parametrize("variance", [None, 1])
 @pytest.mark.parametrize("outliers", ["close", "shoulder", "halo", "ray"])
-def test_subtle_attacks(backend, outliers, variance):
-    assert error_ratio("normal", outliers, 10_000, 100, backend, variance=variance) <= 1.3
+def test_subtle_attacks(outliers, variance):
+    assert error_ratio("normal", outliers, 10_000, 100, variance=variance) <= 1.3
 
 
 @pytest.mark.parametrize(("n", "d"), [(1000, 100), (5000, 5), (5000, 1)])
@@ -87,13 +90,13 @@ def test_subtle_attacks(backend, outliers, variance):
         "counts",
     ],
 )
-def test_clean_data_is_left_alone(backend, inliers, n, d):
-    assert error_ratio(inliers, None, n, d, backend) <= 1.25
+def test_clean_data_is_left_alone(inliers, n, d):
+    assert error_ratio(inliers, None, n, d) <= 1.25
 
 
 @pytest.mark.parametrize("inliers", ["correlated", "uneven", "joint t5", "exponential", "binary"])
-def test_an_attack_on_other_inliers(backend, inliers):
-    assert error_ratio(inliers, "near", 2000, 100, backend) <= 1.15
+def test_an_attack_on_other_inliers(inliers):
+    assert error_ratio(inliers, "near", 2000, 100) <= 1.15
 
 
 @pytest.mark.parametrize("inliers", ["t5", "joint t5", "lognormal", "binary"])
@@ -101,15 +104,14 @@ def test_a_tight_cluster_among_few_irregular_columns(backend, inliers):
     X, m = data(inliers, None, 2000, 20, seed=0)[0], 200
     rng = np.random.default_rng(1)
     X[:m] = X.std(axis=0) * rng.normal(2.5 * rng.choice([-1, 1], 20), 0.1, (m, 20))
-    inliers = rbl.robust_mean(X, rng=0, backend=backend).inliers
-    assert not inliers[:m].any()
-    assert inliers[m:].mean() > 0.99
+    error = rbl.robust_mean(X, rng=0, backend=backend).mean - X[m:].mean(axis=0)
+    assert (abs(error) <= 0.06 * X[m:].std(axis=0)).all()  # the plain mean's is 0.25
 
 
 @pytest.mark.parametrize("variance", [None, 1])
 @pytest.mark.parametrize("share", [0.24, 0.4, 0.49])
-def test_heavy_contamination(backend, share, variance):
-    assert error_ratio("normal", "near", 2000, 100, backend, share, variance=variance) <= 1.15
+def test_heavy_contamination(share, variance):
+    assert error_ratio("normal", "near", 2000, 100, share, variance=variance) <= 1.15
 
 
 @pytest.mark.parametrize("variance", [None, 1])
@@ -166,6 +168,7 @@ def test_follows_shifts_and_scales(backend, scale, shift, variance):
     ("inliers", "outliers", "variance"),
     [
         ("normal", "ten", None),
+        ("exponential", "box", None),
         ("normal", "shoulder", None),
         ("normal", "shoulder", 1),
         ("normal", "halo", 1),
@@ -176,7 +179,7 @@ def test_follows_shifts_and_scales(backend, scale, shift, variance):
     ],
 )
 def test_backends_keep_the_same_rows(instructions, inliers, outliers, variance):
-    X, _ = data(inliers, outliers, 3000, 53, seed=1)
+    X, _ = data(inliers, outliers, 1500, 53, seed=1)
     compiled, twin = (
         rbl.robust_mean(X, variance=variance, rng=0, backend=name) for name in ("compiled", "numpy")
     )

@@ -52,7 +52,7 @@ def fit_fences(halves: Floats, scales: Scales, budget: int) -> tuple[Flags, int]
     while beyond.any(axis=1).sum() > budget:
         opened.append(int(beyond.sum(axis=0).argmax()))
         beyond[:, opened[-1]] = False
-    inside = ~beyond.any(axis=1)
+    inside = np.asarray(~beyond.any(axis=1))
     for j in opened:  # an open column is measured by the largest value that stays
         scales.units[j] = min(max(scales.units[j], sizes[inside, j].max()), MOST_UNIT)
         scales.fences[j] = NO_FENCE

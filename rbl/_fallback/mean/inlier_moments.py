@@ -17,7 +17,7 @@ def finite_rows(X: Matrix) -> Flags:
 
 def narrowed(rows: Floats) -> Floats:
     """Return rows with the same lengths and angles, in no more columns than there are rows."""
-    return rows if rows.shape[1] <= len(rows) else np.linalg.qr(rows.T, mode="r").T
+    return rows if rows.shape[1] <= len(rows) else np.transpose(np.linalg.qr(rows.T, mode="r"))
 
 
 def spectrum(rows: Matrix) -> tuple[Floats, Floats, float, Floats]:
