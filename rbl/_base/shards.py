@@ -117,7 +117,8 @@ class Shards:
         )
 
     def _blocks(self) -> list[list[Any]]:
-        columns = [array.to_delayed().ravel() for array in self._arrays]
+        # Fused one by one, slices of the same array would each read it.
+        columns = [array.to_delayed(optimize_graph=False).ravel() for array in self._arrays]
         return [list(blocks) for blocks in zip(*columns, strict=True)]
 
 

@@ -52,3 +52,15 @@ def test_chunks_of_unknown_length_are_counted_without_changing_the_array():
 def test_refuses_bad_arrays(named, error, message):
     with pytest.raises(error, match=message):
         Shards(**named)
+
+
+def test_slices_of_one_array_share_a_read():
+    reads = []
+
+    def read(block):
+        reads.append(len(block))
+        return block
+
+    whole = da.from_array(X, (100, 3)).map_blocks(read, meta=np.empty((0, 0)))
+    Shards(A=whole[:, :2], y=whole[:, 2]).total(weighted_sum, {"factor": 1})
+    assert reads == [100] * 10

@@ -104,8 +104,9 @@ def test_a_tight_cluster_among_few_irregular_columns(backend, inliers):
     X, m = data(inliers, None, 2000, 20, seed=0)[0], 200
     rng = np.random.default_rng(1)
     X[:m] = X.std(axis=0) * rng.normal(2.5 * rng.choice([-1, 1], 20), 0.1, (m, 20))
-    error = rbl.robust_mean(X, rng=0, backend=backend).mean - X[m:].mean(axis=0)
-    assert (abs(error) <= 0.06 * X[m:].std(axis=0)).all()  # the plain mean's is 0.25
+    inliers = rbl.robust_mean(X, rng=0, backend=backend).inliers
+    assert inliers[:m].mean() < 0.02  # heavy tails overlap the cluster
+    assert inliers[m:].mean() > 0.98
 
 
 @pytest.mark.parametrize("variance", [None, 1])
