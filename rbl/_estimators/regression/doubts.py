@@ -28,6 +28,14 @@ def of_copy(copy: Copy, removed: int) -> str:
     )
 
 
+def of_core(removed: int) -> str:
+    """Name the doubt about a tail that a Gaussian core does not explain, and that moves the fit."""
+    return (
+        f"the noise is Gaussian but for a tail that moves the fit, so {removed} responses were "
+        f"removed, though no gap sets them apart: if they are honest noise, {REMEDY}"
+    )
+
+
 def of_removals(
     table: Table, sample: Sample, fit: Fit, window: Window, spiked: bool, precision: float
 ) -> str:

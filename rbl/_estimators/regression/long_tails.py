@@ -21,8 +21,8 @@ _POWERS = np.array([2, 8])[:, None]
 _KURTOSIS = 1.0  # in excess of a Gaussian's: below it no weights gain enough
 _FEWEST, _ROWS_PER_COLUMN = 40, 10  # to tell which weights are best
 _GAIN, _GAIN_BY_CHANCE = 1.1, 60  # the least ratio of variances, plus this over the rows
-_SYMMETRY_Z = 2.6
-_CHANCE = 2e-3  # that symmetric, equal noise fails a test on the regressors
+_SYMMETRY_Z, _MANY = (2.6, 3.1), 2000  # standard errors; from so many rows on, skew is plain
+_CHANCE = 1e-3  # that symmetric, equal noise fails a test on the regressors
 _STILL = 0.15  # standard errors: the next step would be several times smaller
 
 
@@ -60,7 +60,7 @@ def _least_variance(fit: Fit, window: Window, removable: int) -> Taper | None:
     lost = places - pulled[best]
     if not squares.sum() > (_GAIN + _GAIN_BY_CHANCE / n) * variances[best] > 0:
         return None
-    if abs(lost @ counts) > _SYMMETRY_Z * math.sqrt(lost**2 @ counts):
+    if abs(lost @ counts) > _SYMMETRY_Z[bool(n >= _MANY)] * math.sqrt(lost**2 @ counts):
         return None
     width, power = widths[best[0], 0, 0] * fit.unit, _POWERS[best[1], 0]
     return Taper(fit.coef, float(width), int(power), float(slope[best] * n / (n - dropped[best])))

@@ -1,9 +1,10 @@
 """Tell Gaussian noise with a shifted copy of itself from skewed noise, by their likelihoods.
 
 False responses a few deviations off leave no valley. They leave a shoulder, which a smooth skewed
-law does not have.
+law does not have. False responses of many sizes leave a Gaussian core, and it has none.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -30,6 +31,12 @@ _SHARES, _SHIFTS = np.reshape(
 )
 _LIMITS = np.array([[1e-4, 0.5, -5, 0.02], [0.5, 30, 5, 2]])[..., None]
 _SCORINGS, _NUDGE, _STILL = 12, 1e-6, 0.1  # the most steps, a derivative's, and the least gain
+_CORE, _CORE_RANGE = (
+    2.0,
+    0.4,
+)  # units: the core's half-width; the most for its mean and log deviation
+_CORE_REJECTED, _SHORT_Z = 0.005, 3.5  # a chance; and standard errors, with room for the fit's own
+_EXCESS, _EXCESS_BY_CHANCE = 1.15, 18  # the least deviation over the core's, plus this over sqrt(n)
 _GRID, _ZOOMS = 9, 3  # each zoom narrows the search by 4
 _SQUARE = np.indices((_GRID, _GRID)).reshape(2, -1) / (_GRID - 1)
 
@@ -82,11 +89,11 @@ def misfit(below: Floats, counts: Floats) -> Floats:
     return np.log(np.maximum(counts, 1) / np.maximum(expected, 1e-300)) @ counts
 
 
-def fits(nats: float, counts: Floats) -> bool:
+def fits(nats: float, counts: Floats, chance: float = _REJECTED) -> bool:
     """Return whether a law of that misfit could be the true one."""
     return bool(
         2 * (nats - _INEXACT * counts.sum())
-        < chdtri(max(int(np.count_nonzero(counts)) - 3, 1), _REJECTED)
+        < chdtri(max(int(np.count_nonzero(counts)) - 3, 1), chance)
     )
 
 
@@ -113,6 +120,40 @@ def shifted_copy(tally: Floats, scale: float, contamination: float, proven: bool
     near, far = cuts[np.argmax(bias >= 0)] * deviation, _REACH * scale
     low, high = (-far, near) if bins.sign > 0 else (-near, far)
     return Copy(centre, low, high, share, bins.sign * shift, certain)
+
+
+def gaussian_core(tally: Floats, end: float, contamination: float) -> float | None:
+    """Return the deviation of a Gaussian that holds all the rows but a few with much variance.
+
+    The tally is in units near that deviation. Residuals from `end` on are already removed.
+    """
+    counts, squares = (tally[:, :, : EDGES.searchsorted(end)]).swapaxes(0, 1)
+    n = counts.sum()
+    widest = math.sqrt(squares.sum() / max(n, 1)) / (_EXCESS + _EXCESS_BY_CHANCE / math.sqrt(n + 1))
+    if widest < math.exp(-_CORE_RANGE) or end < 2 * _CORE:
+        return None
+    first, last = EDGES.searchsorted([_FINEST, _CORE])
+    sides = np.add.reduceat(counts, np.r_[0, first : last + 1], axis=1)
+    inner, outer = np.r_[sides[0, -2::-1], sides[1, :-1]], sides[:, -1]
+    edges = np.r_[-EDGES[first : last + 1][::-1], 0, EDGES[first : last + 1]]
+
+    def misfits(mean: Floats, log_deviation: Floats) -> Floats:
+        below = ndtr((edges - mean) / np.exp(log_deviation))
+        return misfit((below[:, 1:-1] - below[:, :1]) / (below[:, -1:] - below[:, :1]), inner)
+
+    nats, mean, log = _search(misfits, np.full(2, -_CORE_RANGE), np.full(2, _CORE_RANGE))
+    tails = ndtr(np.array([edges[0] - mean, mean - edges[-1]]) / math.exp(log))
+    members = inner.sum() / (1 - tails.sum())
+    short = np.any(
+        outer < members * tails - _SHORT_Z * np.sqrt(members * tails)
+    )  # as skewed noise is
+    if (
+        short
+        or members < (1 - _SHARE_SLACK * contamination) * n
+        or not fits(nats, inner, _CORE_REJECTED)
+    ):
+        return None
+    return math.exp(log) if math.exp(log) < widest else None
 
 
 def _search(

@@ -6,7 +6,7 @@ import numpy as np
 
 from rbl._base.arrays import Floats
 
-_LEAST_WEIGHT = 0.04  # taken off every weight, so that far rows have none
+_LEAST_WEIGHT = 0.02  # taken off every weight, so that far rows have none
 
 
 class Taper(NamedTuple):

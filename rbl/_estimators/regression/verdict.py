@@ -7,6 +7,7 @@ from rbl._base.arrays import Floats
 from rbl._base.residuals import Rule
 from rbl._estimators.regression import (
     doubts,
+    errors,
     filter,
     long_tails,
     noise_level,
@@ -28,6 +29,7 @@ _VALLEY_BINS, _SPIKE_VALLEY_BINS = 4, 12  # a factor of 1.4; or of 2.8, as betwe
 _SHARP = 50  # sampled rows a column: with fewer, the start's own error blurs the residuals
 _PLAIN_ROWS, _PLAIN_SHIFT = 500, 0.4  # the least, and the most blur in scales, for a single sweep
 _PLAIN_Z = 2.5  # standard errors of skewness and kurtosis
+_MATERIAL = 0.4  # standard errors, beyond the largest change that chance gives a coefficient
 _UNEVEN_LOSS = 1.3  # some direction lost this many times more than the rows as a whole
 
 
@@ -82,7 +84,7 @@ def judge(table: Table, settings: Settings) -> Verdict:
     fit = _within_reach(table, coef, max(scale, step), rank)
     if not far and _is_plain(table, fit, coef, choose, settings.n - allowed, settings.precision):
         return Verdict(fit)
-    fit = _sharpened(table, fit, rank, sample)
+    first, fit = fit, _sharpened(table, fit, rank, sample)
     fit, window = _settled(filter.settle(table, fit, rank, settings.precision, choose))
     uneven = fit.sums.kept < table.n and fit.inflation * fit.sums.kept > _UNEVEN_LOSS * table.n
     if uneven and (scales := noise_level.group_scales(table, sample, fit, settings.seed)):
@@ -108,6 +110,10 @@ def judge(table: Table, settings: Settings) -> Verdict:
         tapered = long_tails.weigh_down(table, fit, window, rank, allowed - removed)
         if tapered:
             return Verdict(tapered[0], spread=tapered[1])
+    end = max(-window.low, window.high) * fit.unit / first.unit
+    core = None if step else shapes.gaussian_core(first.sums.tally, end, settings.contamination)
+    if core and (cut := _by_core(table, fit, coef, core * first.unit, rank, settings, far)):
+        return Verdict(cut, doubts.of_core(table.n - cut.sums.kept))
     return Verdict(fit, doubts.of_removals(table, sample, fit, window, spiked, settings.precision))
 
 
@@ -179,6 +185,33 @@ def _by_stated_scale(
         fit = stated_scale.trim_rows(table, fit, scale, majority, rank)
     exhausted = fit.sums.kept <= majority < table.n * (1 - settings.contamination)
     return None if fit.sums.kept < fewest or exhausted else fit
+
+
+def _by_core(
+    table: Table,
+    fit: Fit,
+    start: Floats,
+    scale: float,
+    rank: int,
+    settings: Settings,
+    far: Remote | None,
+) -> Fit | None:
+    """Take the core's deviation for `noise_scale`, unless that moves `fit` only as chance would."""
+    stderr, before = errors.estimates(table, fit, None).stderr, table.save()
+    fewest = settings.n - chance_allowance(settings.contamination, settings.n)
+    if far:
+        table.judge_by("remote", far)
+    stated = settings._replace(noise_scale=scale)
+    cut = _by_stated_scale(
+        table, _within_reach(table, start, scale, rank), rank, stated, far, fewest
+    )
+    if (
+        cut
+        and (abs(cut.coef - fit.coef) > (_MATERIAL + filter.gaussian_reach(rank)) * stderr).any()
+    ):
+        return cut
+    table.restore(before)
+    return None
 
 
 def _find_copy(fit: Fit, window: Window, settings: Settings) -> shapes.Copy | None:

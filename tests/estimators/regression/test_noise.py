@@ -104,3 +104,14 @@ def test_the_backends_agree(noise):
     kernel, twin = (rbl.robust_regression(A, y, rng=0, backend=b) for b in ("compiled", "numpy"))
     assert_array_equal(kernel.inliers, twin.inliers)
     assert_allclose([kernel.coef, kernel.stderr], [twin.coef, twin.stderr], atol=1e-7)
+
+
+@pytest.mark.parametrize("attack", ["another plane", "every size"])
+def test_false_responses_that_leave_no_gap_go_from_a_gaussian_core(backend, attack):
+    for seed in range(3):
+        rng, A = design(seed, n=5000, d=5)
+        y, bad = rng.normal(size=len(A)), rng.random(len(A)) < 0.1
+        y[bad] = 5 * A[bad, 1] if attack == "another plane" else rng.exponential(10, bad.sum())
+        with pytest.warns(rbl.ConvergenceWarning, match="tail.*honest noise.*noise_scale"):
+            fit = rbl.robust_regression(A, y, rng=seed, backend=backend)
+        assert np.abs(fit.coef).max() < 0.08  # least squares is off by 0.5 or 1
