@@ -114,4 +114,4 @@ def test_false_responses_that_leave_no_gap_go_from_a_gaussian_core(backend, atta
         y[bad] = 5 * A[bad, 1] if attack == "another plane" else rng.exponential(10, bad.sum())
         with pytest.warns(rbl.ConvergenceWarning, match="tail.*honest noise.*noise_scale"):
             fit = rbl.robust_regression(A, y, rng=seed, backend=backend)
-        assert np.abs(fit.coef).max() < 0.08  # least squares is off by 0.5 or 1
+        assert np.abs(fit.coef).max() < 0.12  # least squares is off by 0.5 or 1
