@@ -124,13 +124,23 @@ cdef Py_ssize_t choose(Groups* groups, const Tails* tails, Cut cut, bint flagged
     cdef Py_ssize_t stride = (total + ROWS - 1) // ROWS
     cdef const double* values = tails.values
     cdef double middle = tails.middle
-    for i in range(tails.n):
-        passed += is_cut(&cut, values[i] - middle) == flagged  # no branch to mispredict
-        if passed > count * stride:
-            groups.chosen[count] = i
-            count += 1
-            if count == ROWS:
-                break
+    cdef double low = cut.low, high = cut.high
+    cdef bint plain = cut.ties >= tails.n  # every value on a boundary is flagged
+    cdef Py_ssize_t start = 0, run, outside
+    while start < tails.n and count < ROWS:
+        # A run that ends before the next wanted position needs only to be counted.
+        run = min(count * stride - passed if plain else 0, tails.n - start)
+        if run:
+            outside = 0
+            for i in range(start, start + run):
+                outside += (values[i] - middle <= low) | (values[i] - middle >= high)
+            passed += outside if flagged else run - outside
+            start += run
+            continue
+        passed += is_cut(&cut, values[start] - middle) == flagged
+        groups.chosen[count] = start
+        count += passed > count * stride
+        start += 1
     return count
 
 
