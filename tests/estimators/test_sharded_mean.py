@@ -126,3 +126,11 @@ def test_a_worker_restarted_midway_changes_no_digit(cluster, tmp_path):
     np.testing.assert_array_equal(result.mean, expected.mean)
     assert result.kept == expected.kept
     cluster.wait_for_workers(2, timeout=120)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_short_rows_of_a_distant_cluster_go_too(serial, seed):
+    X = np.random.default_rng(seed).normal(size=(200_000, 20))
+    X[:20_000] += 10 / 20**0.5
+    result = rbl.robust_mean(da.from_array(X, (20_000, 20), name=False), rng=seed)
+    assert np.linalg.norm(result.mean) <= 1.05 * np.linalg.norm(X[20_000:].mean(axis=0))

@@ -27,6 +27,7 @@ from rbl._core.mean.tail_tests cimport MAD_TO_SD, Cut, locate, misfits, too_long
 
 cdef enum:
     FEWEST_ROWS = 8  # in which a search for skewness can find anything
+    CLUSTER = 32     # rows whose mean gives their direction
 
 cdef double SPIKE = 1.2, FLAT = 1.1  # over the bulk's edge: one eigenvalue beyond chance, not two
 cdef double WIDE_COLUMN = 1.85  # standard over median deviation: a quarter above a normal's
@@ -84,6 +85,16 @@ cdef bint distant(Filter* f) noexcept nogil:
     for j in range(f.remover.columns):
         step = max(step, step_at(f, j))
     cdef Cut cut = too_long(&f.remover.tails, held.distances, held.count, f.remover.columns, step)
+    if is_nearby_cluster(f, cut):  # which its own direction parts from the rest better
+        memcpy(f.remover.direction, f.groups.offset, held.d * sizeof(double))
+        project_inliers(f.remover)
+        if held.run.status != OK:
+            return False
+        cut = misfits(&f.remover.tails, f.remover.values, held.count, step_along(f), 0, 1)
+        if remove_foreign(f, held.index, Cut(-INFINITY, cut.high, cut.ties, cut.above, cut.above),
+                          0):
+            return True
+        cut = too_long(&f.remover.tails, held.distances, held.count, f.remover.columns, step)
     cdef double long_from = f.remover.tails.middle + LONG * f.remover.tails.scale
     memcpy(f.direction, held.mean, held.d * sizeof(double))
     if not remove_foreign(f, held.index, cut, 0):
@@ -92,6 +103,19 @@ cdef bint distant(Filter* f) noexcept nogil:
     if f.sample.count < held.count:
         stragglers(f, long_from)
     return True
+
+
+cdef bint is_nearby_cluster(Filter* f, Cut cut) noexcept nogil:
+    """Return whether the long rows are foreign, with a mean about as far out as the rest reach."""
+    if f.scales.wide or cut.count < CLUSTER or verdict(f, f.held.index, cut, cut) == GENUINE:
+        return False
+    cdef double offset = sqrt(dot(f.held.d, f.groups.offset, f.groups.offset))
+    cdef double longest = 0
+    cdef Py_ssize_t i
+    for i in range(f.held.count):
+        if f.held.distances[i] - f.remover.tails.middle < cut.high:
+            longest = max(longest, f.held.distances[i])
+    return 0.5 * longest <= offset <= 2 * longest
 
 
 cdef void stragglers(Filter* f, double long_from) noexcept nogil:

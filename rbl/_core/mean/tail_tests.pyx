@@ -17,6 +17,7 @@ cdef enum:
     EDGE_OF_4 = 64
     GAP_EDGES = 20  # an empty stretch of this many bins isolates what lies beyond
     WINDOWS = 6     # stretches of 1, 2, ... 32 bins are compared
+    STRIDE = 2      # bins that a cut moves at a time
     PIECE = 1 << 13
 
 cdef double HEAVY = 2     # times Chebyshev's bound, which a robust scale may understate
@@ -24,6 +25,7 @@ cdef double DENSER = 1.5  # a weaker bump moves the mean too little to matter
 # The deviance that proves a bump, of the many stretches tried. Less will do beyond FAR
 # deviations, where few clean rows are at stake, and more is needed to remove more rows.
 cdef double NEAR_DEVIANCE = 16, FAR_DEVIANCE = 10, FAR = 5, PER_ROW = 0.1
+cdef double STRAYS = 0.01  # of a group: the rows that a cut may pass to reach a gap
 cdef double PULL = 0.25   # robust deviations: about how far 20% of outliers move a median
 
 cdef double edges[EDGES]
@@ -95,6 +97,7 @@ cdef Cut judge(Tails* tails, double step, double isolated, int sides) noexcept n
         edge = min(far_edge(beyond, tails.n, isolated),
                    bump_edge(beyond, tails.n, step / tails.scale))
         if edge < EDGES:
+            edge = mid_gap(beyond, descend(beyond, edge, step / tails.scale))
             cut.count += <Py_ssize_t> beyond[edge]
             if side == 0:
                 cut.high, cut.above = edges[edge] * tails.scale, cut.count
@@ -168,6 +171,36 @@ cdef int valley(const double* beyond, int start, int stop, double density) noexc
     for edge in range(stop - 1, start, -1):
         if beyond[edge] + density * edges[edge] > beyond[best] + density * edges[best]:
             best = edge
+    return best
+
+
+cdef int descend(const double* beyond, int edge, double step) noexcept nogil:
+    """Move a cut inward for as long as the density clearly falls: down a group's near flank."""
+    cdef double outer, inner, width
+    while edge - 2 * STRIDE >= EDGE_OF_1:
+        width = edges[edge - STRIDE] - edges[edge - 2 * STRIDE]
+        outer = beyond[edge - STRIDE] - beyond[edge]
+        inner = (beyond[edge - 2 * STRIDE] - beyond[edge - STRIDE]) / width
+        inner *= edges[edge] - edges[edge - STRIDE]
+        if width <= 2 * step or outer - inner <= sqrt(outer + inner):
+            break
+        edge -= STRIDE
+    return edge
+
+
+cdef int mid_gap(const double* beyond, int edge) noexcept nogil:
+    """Move a cut to the middle of the widest empty stretch just inside it, if there is one.
+
+    That takes in a group's last strays, and places the cut well for rows that were not sampled.
+    """
+    cdef int best = edge, widest = 0, top = edge, inner
+    for inner in range(edge - 1, EDGE_OF_1 - 1, -1):
+        if beyond[inner] > (1 + STRAYS) * beyond[edge]:
+            break
+        if beyond[inner] > beyond[top]:
+            top = inner
+        elif top - inner > widest:
+            best, widest = (top + inner) // 2, top - inner
     return best
 
 

@@ -21,7 +21,7 @@ from rbl._fallback.mean.tail_tests import (
 )
 
 FEWEST_ROWS, SPIKE, FLAT, WIDE_COLUMN, SHORTEN = 8, 1.2, 1.1, 1.85, 5
-COARSE, STEEP, ISOLATED, LONG = 1.5, 2, 0.25, 1
+COARSE, STEEP, ISOLATED, LONG, CLUSTER = 1.5, 2, 0.25, 1, 32
 
 
 class ShapeFilter:
@@ -35,6 +35,7 @@ class ShapeFilter:
         self.contamination, self.plausible = contamination, plausible
         standard = (halves[remover.kept] - scales.centres) / scales.units
         standard = narrowed(standard) if self.wide else standard
+        self.offset: Floats = np.zeros(self.d)  # of the last group that was judged
         self.table = np.zeros((n, standard.shape[1]))
         self.table[remover.kept] = standard
 
@@ -55,6 +56,8 @@ class ShapeFilter:
         lengths = np.linalg.norm(self.Z, axis=1)
         step = self._step(None)
         flags = too_long(lengths, self.d, step)
+        if self._nearby_cluster(lengths, flags):
+            return True
         if not self._remove_foreign(lengths, [flags], None):
             return False
         # The rest of a distant group may be too few to show in the sample.
@@ -68,6 +71,19 @@ class ShapeFilter:
             sides = misfits(deviations, robust_scale(deviations), self._step(direction), 1)
             self._remove_foreign(values, sides, direction)
         return True
+
+    def _nearby_cluster(self, lengths: Floats, flags: Flags) -> bool:
+        """Try the long rows' own direction, if their mean is about as far out as the rest reach."""
+        if self.wide or flags.sum() < CLUSTER:
+            return False
+        if self._verdict(self.Z, lengths, None, flags, flags) == Verdict.GENUINE:
+            return False
+        direction, longest = self.offset, lengths[~flags].max()
+        if not longest / 2 <= np.linalg.norm(direction) <= 2 * longest:
+            return False
+        values = self.Z @ direction
+        high = misfits(centred(values), robust_scale(centred(values)), self._step(direction), 1)[0]
+        return self._remove_foreign(values, [high], direction)
 
     def _projected(self) -> bool:
         Z, n, m = self.Z, len(self.Z), int(self.sampled.sum())
@@ -190,12 +206,12 @@ class ShapeFilter:
             return Verdict.GENUINE
         if self.wide:
             return Verdict.ONLY_MISFIT
-        verdict, offset, distance = judge_group(
+        verdict, self.offset, distance = judge_group(
             Z, centred(values), self._step(direction), group, whole, self.steps, self.scales.ties
         )
         fits = group.sum() >= FEWEST_ROWS and group.mean() * len(self.Z) <= self.remover.room
         if verdict == Verdict.GENUINE and fits and group.mean() * distance > self.suspicion:
-            self.suspect, self.suspicion = offset, group.mean() * distance
+            self.suspect, self.suspicion = self.offset, group.mean() * distance
         return verdict
 
     def _step(self, direction: Floats | None) -> float:

@@ -12,6 +12,7 @@ EDGES = np.append(np.outer(2.0 ** np.arange(-2, 12), 1 + np.arange(16) / 16), 40
 WINDOWS = (1, 2, 4, 8, 16, 32)
 MAD_TO_SD, GAP_EDGES, HEAVY, DENSER, PULL = 1.4826, 20, 2, 1.5, 0.25
 NEAR_DEVIANCE, FAR_DEVIANCE, FAR, PER_ROW = 16, 10, 5, 0.1
+STRIDE, STRAYS = 2, 0.01
 
 
 def median(values: Floats) -> float:
@@ -40,6 +41,8 @@ def misfits(deviations: Floats, scale: float, step: float, isolated: float) -> l
     for z in (deviations / scale, -deviations / scale):
         beyond = (n - np.searchsorted(np.sort(z), EDGES)).astype(np.float64)
         cut = min(_far(beyond, n, isolated), _bump(beyond, n, step / scale))
+        if cut < len(EDGES):
+            cut = _mid_gap(beyond, _descend(beyond, cut, step / scale))
         sides.append(z >= np.append(EDGES, np.inf)[cut])
     return sides
 
@@ -109,3 +112,26 @@ def _bump(beyond: Floats, n: int, step: float) -> int:
             valley = beyond[inward] + inner / inner_width * EDGES[inward]
             best, cut = deviance, inward[valley.argmax()]
     return int(cut)
+
+
+def _descend(beyond: Floats, edge: int, step: float) -> int:
+    """Move a cut inward for as long as the density clearly falls: down a group's near flank."""
+    while EDGES[edge - 2 * STRIDE] >= 1:
+        marks = [edge - 2 * STRIDE, edge - STRIDE, edge]
+        widths, (inner, outer) = np.diff(EDGES[marks]), -np.diff(beyond[marks])
+        inner = inner / widths[0] * widths[1]
+        if widths[0] <= 2 * step or outer - inner <= (outer + inner) ** 0.5:
+            break
+        edge -= STRIDE
+    return edge
+
+
+def _mid_gap(beyond: Floats, edge: int) -> int:
+    """Move a cut to the middle of the widest empty stretch just inside it, if there is one."""
+    near = np.flatnonzero((EDGES >= 1) & (beyond <= (1 + STRAYS) * beyond[edge]))
+    near = near[near <= edge]
+    counts, firsts, lengths = np.unique(beyond[near], return_index=True, return_counts=True)
+    if not len(counts) or lengths.max() == 1:
+        return edge
+    widest = lengths.argmax()
+    return int(near[firsts[widest]] + (lengths[widest] - 1) // 2)
