@@ -51,7 +51,7 @@ def _local_cluster(tmp_path_factory):
         n_workers=2,
         threads_per_worker=1,
         host="127.0.0.1",
-        dashboard_address=None,
+        dashboard_address="127.0.0.1:0",  # None would still take the default port
         memory_limit="400MiB",
         local_directory=str(tmp_path_factory.mktemp("dask")),
     ) as workers:

@@ -57,6 +57,32 @@ def test_miscoded_values_go(backend, column, count):
         assert worst_error(result, np.delete(X, rows, axis=0)) <= 0.06
 
 
+@pytest.mark.parametrize(("codes", "count"), [([99], 100), ([98, 99], 20), ([-99], 5)])
+def test_a_repeated_code_goes_though_it_is_not_far(backend, codes, count):
+    for seed in seeds(backend, 10):
+        X = survey(1000, seed)
+        tenure = np.random.default_rng(seed).exponential(7, 1000).round().clip(0, 40)
+        tenure[:count] = np.resize(codes, count)
+        result = rbl.robust_mean(np.column_stack([X, tenure]), rng=seed, backend=backend)
+        assert not result.inliers[:count].any()
+        assert result.inliers[count:].mean() > 0.99
+
+
+@pytest.mark.parametrize("tiers", [[1, 2, 3, 4], [10, 20, 50, 100], [0, 1, 2, 5]])
+def test_a_small_top_tier_is_no_code(backend, tiers):
+    X = survey(2000, 0)
+    X[:, AGE] = np.random.default_rng(0).choice(tiers, 2000, p=[0.55, 0.3, 0.11, 0.04])
+    assert worst_error(rbl.robust_mean(X, rng=0, backend=backend), X) <= 0.06
+
+
+def test_a_smooth_heavy_tail_seldom_loses_its_weight():
+    errors = []
+    for seed in range(20):
+        X = np.random.default_rng(seed).lognormal(0, 2, (5000, 5))
+        errors.append(worst_error(rbl.robust_mean(X, rng=seed), X))
+    assert np.mean(np.array(errors) > 0.06) <= 0.15
+
+
 @pytest.mark.parametrize(("n", "events"), [(1000, 2), (50_000, 20)])
 def test_a_code_far_commoner_than_the_event_goes(backend, n, events):
     X = np.c_[np.random.default_rng(0).normal(size=n), np.arange(n) < events]

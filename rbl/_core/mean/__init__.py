@@ -3,7 +3,7 @@ wide_rows makes of data with more columns than rows.
 
 spectral_filter  the paper's Algorithm 2: one random row at a time
 robust_mean      whole groups at a time, through tail_removal
-  column_scales    each column's centre, unit, and the fence beyond which a value is miscoded
+  column_scales    each column's centre and unit, and from `fences` where miscoded values begin
   collusion        wide rows that are near-copies of each other
   shape_filter     tries directions, some from skew_search: tail_tests finds a projection's
                    misfits, and group_tests says whether they are foreign to the table

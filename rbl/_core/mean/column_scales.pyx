@@ -1,17 +1,12 @@
-"""What a random sample of the rows says about each column.
+"""What a random sample of the rows says about each column."""
 
-A column's departures from its median are sorted and walked from the smallest up. The walk starts
-where the rest could all be corrupt, and ends at the fence: where the values left are out of all
-proportion to those passed. Zeros do not count, so a flag or a mostly-zero amount is judged by the
-values that it takes when it is not zero.
-"""
-
-from libc.math cimport fabs, isfinite, pow, sqrt
+from libc.math cimport fabs, isfinite, sqrt
 from libc.stdlib cimport qsort
 from libc.string cimport memset
 
 from rbl._core.base.dense cimport Rows, simd_level
 from rbl._core.base.runtime cimport OK, parallel_for, scratch, stopped
+from rbl._core.mean.fences cimport ROUNDING_BITS, Sizes, at, place_fence
 from rbl._core.mean.inlier_moments cimport entry, gather_columns, set_columns
 
 cdef extern from * nogil:
@@ -27,23 +22,10 @@ cdef extern from * nogil:
 cdef enum:
     TILE = 4       # columns that are sorted together
     SPARSE = 16    # with fewer sampled departures, or if all may be false, a column is read whole
-    SUPPORT = 10   # departures whose mean says something
 
-cdef double GAP = 5      # times the last value: a jump that ends the column
-cdef double ODDS = 100   # against a chance jump in any column, when few values precede it
-cdef double LOG_ODDS = 4.6  # its logarithm, rounded down
-# In mean departures. A smooth tail that passes REACH has its median well short of BEYOND, unless
-# it is too heavy to have a mean.
-cdef double REACH = 20, BEYOND = 60
 cdef double GROSS = 1e3  # row lengths. In wide data a smaller entry is judged with its row
-cdef double ROUNDING = 2.0 ** -51  # of the median: a departure this small is none
+cdef double ROUNDING = 2.0 ** -ROUNDING_BITS
 cdef double LEAST_UNIT = 1e-308, MOST_UNIT = 1e300, NO_FENCE = 1e60
-
-cdef struct Sizes:
-    # A column's departures in rising order, out of `seen` values.
-    const double* values
-    Py_ssize_t stride, count
-    double seen
 
 cdef struct Medians:
     Inliers* held
@@ -257,10 +239,6 @@ cdef int compare(const void* a, const void* b) noexcept nogil:
     return (x > y) - (x < y)
 
 
-cdef inline double at(const Sizes* sizes, Py_ssize_t i) noexcept nogil:
-    return sizes.values[i * sizes.stride]
-
-
 cdef inline double step_of(const Sizes* sizes, Py_ssize_t inside, double spread) noexcept nogil:
     if spread:
         return at(sizes, 0)
@@ -274,19 +252,10 @@ cdef void measure_column(Scales* scales, Py_ssize_t j, const Sizes* sizes) noexc
         scales.fences[j] = NO_FENCE
         return
     cdef Py_ssize_t sure = max(1, sizes.count - <Py_ssize_t> (scales.share * sizes.seen + 0.5)), i
-    cdef double fence = 0, seen = sizes.seen, squares = 0, others = 0
-    cdef Py_ssize_t inside = walk(sizes, sure, scales.held.d, &fence)
-    cdef double cap = at(sizes, inside - 1)
-    if scales.wide:
-        # No test of single columns follows, so a group must not inflate its column's unit. But of
-        # thousands of short columns with ties or zeros, some have any small jump by chance.
-        cap = before_group(sizes, sure, inside, ODDS * scales.held.d)
-        if cap < at(sizes, sizes.count - 1) and has_ties(sizes):
-            while inside < sizes.count and at(sizes, inside) < BEYOND * at(sizes, inside - 1):
-                inside = walk(sizes, inside + 1, scales.held.d, &fence)
-            cap = at(sizes, inside - 1)
-        if not scales.spreads[j]:
-            seen = inside
+    cdef double fence = 0, cap = 0, seen = sizes.seen, squares = 0, others = 0
+    cdef Py_ssize_t inside = place_fence(sizes, sure, scales.held.d, scales.wide, &fence, &cap)
+    if scales.wide and not scales.spreads[j]:
+        seen = inside
     cap = max(cap, LEAST_UNIT)
     cdef double inverse = 1 / cap
     for i in range(0, inside - 1, 2):
@@ -299,69 +268,3 @@ cdef void measure_column(Scales* scales, Py_ssize_t j, const Sizes* sizes) noexc
     scales.fences[j] = min(fence / scales.units[j], NO_FENCE)
     if scales.wide:
         scales.fences[j] = max(scales.fences[j], GROSS * sqrt(scales.held.d))
-
-
-cdef bint has_ties(const Sizes* sizes) noexcept nogil:
-    """Return whether the median, or a departure in the lower half, occurs twice."""
-    cdef Py_ssize_t i
-    for i in range(1, (sizes.count + 1) // 2):
-        if at(sizes, i) == at(sizes, i - 1):
-            return True
-    return sizes.count + 1 < sizes.seen
-
-
-cdef double before_group(const Sizes* sizes, Py_ssize_t sure, Py_ssize_t inside,
-                         double odds) noexcept nogil:
-    """Return the last departure before a detached group, or the last of all.
-
-    Even in a tail too heavy to have a mean, a jump of g below k values has odds of g^-k.
-    """
-    cdef Py_ssize_t count
-    cdef double last
-    for count in range(sure, inside):
-        last = at(sizes, count - 1)
-        if ((inside - count) * (at(sizes, count) - last) > LOG_ODDS * last  # spares most powers
-                and pow(at(sizes, count) / last, inside - count) > odds):
-            return last
-    return at(sizes, inside - 1)
-
-
-cdef Py_ssize_t walk(const Sizes* sizes, Py_ssize_t sure, Py_ssize_t d,
-                     double* fence) noexcept nogil:
-    """Pass the first `sure` departures, then walk on. Return how many are inside the fence."""
-    cdef Py_ssize_t total = sizes.count, count, left
-    cdef double largest = at(sizes, total - 1), part = 1.0 / total, passed = 0
-    cdef double mean, last, far
-    # The mean is at least half the median, so most columns need no walk.
-    if largest > min(GAP * at(sizes, sure - 1), 0.5 * BEYOND * at(sizes, (sure - 1) // 2)):
-        for count in range(1, total):
-            last, left = at(sizes, count - 1), total - count
-            passed += last * part
-            if count < sure:
-                continue
-            if at(sizes, count) > GAP * last and at(sizes, count) > last * gap(sizes, count, d):
-                fence[0] = last * gap(sizes, count, d)
-                return count
-            mean, far = passed * (<double> total / count), at(sizes, count + (left - 1) // 2)
-            if count >= SUPPORT and far > BEYOND * mean:
-                # The two overlap: part them halfway, on a scale of ratios.
-                fence[0] = max(REACH * mean, min(sqrt(mean) * sqrt(far), BEYOND * mean))
-                if at(sizes, count) > fence[0]:
-                    fence[0] = max(fence[0], last * (1 + 4 * ROUNDING))
-                    return count
-    fence[0] = largest * gap(sizes, total, d)
-    return total
-
-
-cdef inline double gap(const Sizes* sizes, Py_ssize_t count, Py_ssize_t d) noexcept nogil:
-    """Return the jump that ends a column after `count` values.
-
-    Chance gives a jump of g with odds of g^-count. The more values it removes, the longer the odds.
-    Equal values on both sides are no chance: they are a flag and a code.
-    """
-    if count >= 32:  # 5^32 beats any odds
-        return GAP
-    cdef double jump = pow(ODDS * d * max(1.0, sizes.count - count) ** 4, 1.0 / count)
-    cdef bint flag = (sizes.count > 2 and at(sizes, 0) == at(sizes, count - 1)
-                      and at(sizes, min(count, sizes.count - 1)) == at(sizes, sizes.count - 1))
-    return max(GAP, min(jump, REACH) if flag else jump)

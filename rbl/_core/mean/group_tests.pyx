@@ -11,7 +11,7 @@ from libc.string cimport memset
 
 from rbl._core.base.dense cimport simd_level
 from rbl._core.base.runtime cimport scratch
-from rbl._core.base.selection cimport median
+from rbl._core.base.selection cimport median, select_rank
 from rbl._core.mean.inlier_moments cimport Inliers, gather
 from rbl._core.mean.tail_tests cimport is_cut
 
@@ -26,6 +26,7 @@ cdef extern from * nogil:
 cdef enum:
     ROWS = 1024      # of each part: enough to tell a skewness of 1/2 from none
     FEWEST = 4       # rows that show how tight a group is
+    FRINGE = 10      # a group's nearest row in this many may be a clean one that its cut took along
     ODD_COLUMNS = 8  # a bell-shaped table may have one odd column in this many
 
 # A bell-shaped column has less skewness and excess kurtosis than these, give or take ERRORS
@@ -38,6 +39,9 @@ cdef double FAR_IF_BELL = 10, FAR_IF_ODD = 12, DENSE = 16, APART = 3.5
 # correlation: along the projection it is CLEAR, at a squared distance CLEARER times that in the
 # columns. Or it is a point, with less than TIGHT of the columns' variance, as no population is.
 cdef double SEVERAL = 3, NEAR = 2, CLEAR = 7, CLEARER = 2, TIGHT = 0.1
+# A group is the rest's own tail if its median is within SMOOTH times its nearest row, as in any
+# tail that has a mean, and as wide a stretch just inside holds as many rows as its nearer half.
+cdef double SMOOTH = 2.5
 
 cdef struct Moments:
     double mean, second, third, fourth  # the last three are central
@@ -66,10 +70,13 @@ cdef Verdict judge_group(Groups* groups, const Tails* tails, const Py_ssize_t* i
     cdef Py_ssize_t count = choose(groups, tails, group, True)
     for i in range(count):
         groups.sizes[i] = fabs(tails.values[groups.chosen[i]] - tails.middle)
-    cdef double half = median(NULL, groups.sizes, count)
+    cdef double half = median(NULL, groups.sizes, count), nearest = half, just_inside = 0
+    select_rank(NULL, groups.sizes, count, count // FRINGE, False)
+    cdef double fringe = groups.sizes[count // FRINGE]
     for i in range(count):
         value = tails.values[groups.chosen[i]] - tails.middle
-        if fabs(value) <= half:
+        nearest = min(nearest, fabs(value))
+        if fringe <= fabs(value) <= half:
             reach += fabs(value)
             sign += 1 if value > 0 else -1
             groups.chosen[inner] = groups.chosen[i]
@@ -79,6 +86,7 @@ cdef Verdict judge_group(Groups* groups, const Tails* tails, const Py_ssize_t* i
     memset(powers, 0, sizeof(powers))
     for i in range(count):  # in units of the group's distance, which keeps the powers in range
         value = (tails.values[groups.chosen[i]] - tails.middle) * (inner / reach)
+        just_inside += value * sign * reach >= nearest * (nearest / half) * inner * inner
         powers[0] += value
         powers[1] += value * value
         powers[2] += value * value * value
@@ -108,6 +116,9 @@ cdef Verdict judge_group(Groups* groups, const Tails* tails, const Py_ssize_t* i
     odd = 2 * in_odd > total
     if not odd and odd_columns <= held.d // ODD_COLUMNS:
         return ONLY_MISFIT if total > 1 else GENUINE
+    if (half <= SMOOTH * nearest
+            and 2 * just_inside * (tails.n - whole.count) >= count * <double> group.count):
+        return GENUINE
     if total >= NEAR * NEAR and total * total >= SEVERAL * squares:
         if min(apart, steps * steps) >= max(CLEAR * CLEAR, CLEARER * total):
             return FAR

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rbl._base.arrays import Flags, Floats
+from rbl._fallback.mean.fences import BEYOND, ODDS, ROUNDING, before_code, walk
 from rbl._fallback.mean.tail_tests import median
 
-SPARSE, SUPPORT = 16, 10
-GAP, ODDS, REACH, BEYOND, GROSS = 5, 100, 20, 60, 1e3
-ROUNDING, LEAST_UNIT, MOST_UNIT, NO_FENCE = 2.0**-51, 1e-308, 1e300, 1e60
+SPARSE, GROSS = 16, 1e3
+LEAST_UNIT, MOST_UNIT, NO_FENCE = 1e-308, 1e300, 1e60
 
 
 class Scales(NamedTuple):
@@ -73,11 +73,13 @@ def _measure(column: Floats, sampled: Flags, share: float, d: int, wide: bool) -
     if len(sizes) == 0:
         return [centre, np.clip(abs(centre), 1, MOST_UNIT), NO_FENCE, 0, 0, ties]
     sure = max(1, len(sizes) - int(share * seen + 0.5))
-    count, fence = _fence(sizes, sure, d)
+    count, fence = walk(sizes, sure, d)
+    if not wide:
+        count, fence = before_code(sizes[:count], sure, seen, d) or (count, fence)
     lower = sizes[: (len(sizes) + 1) // 2]
     tied = len(sizes) + 1 < seen or (lower[1:] == lower[:-1]).any()
     while wide and tied and count < len(sizes) and sizes[count] < BEYOND * sizes[count - 1]:
-        count, fence = _fence(sizes, count + 1, d)
+        count, fence = walk(sizes, count + 1, d)
     inside = sizes[:count]
     step = inside[0] if spread else median(inside) * (len(sizes) > 1 or seen < 3)
     # Wide data has no test of single columns, so a group must not inflate its column's unit.
@@ -97,23 +99,3 @@ def _measure(column: Floats, sampled: Flags, share: float, d: int, wide: bool) -
         step,
         ties,
     ]
-
-
-def _fence(sizes: Floats, sure: int, d: int) -> tuple[int, float]:
-    """Walk up the sorted departures, and return how many are inside the fence, and the fence."""
-    means = np.cumsum(sizes / len(sizes)) * (len(sizes) / np.arange(1, len(sizes) + 1))
-    for count in range(sure, len(sizes)):
-        left, last, mean = len(sizes) - count, sizes[count - 1], means[count - 1]
-        if sizes[count] > GAP * last and sizes[count] > last * _gap(sizes, count, d):
-            return count, last * _gap(sizes, count, d)
-        far = sizes[count + (left - 1) // 2]
-        halfway = np.clip(mean**0.5 * far**0.5, REACH * mean, BEYOND * mean)
-        if count >= SUPPORT and far > BEYOND * mean and sizes[count] > halfway:
-            return count, max(halfway, last * (1 + 4 * ROUNDING))
-    return len(sizes), sizes[-1] * _gap(sizes, len(sizes), d)
-
-
-def _gap(sizes: Floats, count: int, d: int) -> float:
-    jump = (ODDS * d * max(1.0, len(sizes) - count) ** 4) ** (1 / count)
-    flag = len(sizes) > 2 and sizes[0] == sizes[count - 1] and (sizes[count:] == sizes[-1]).all()
-    return max(GAP, min(jump, REACH) if flag else jump)

@@ -11,6 +11,7 @@ ROWS, ODD_COLUMNS, FAINT = 1024, 8, 1e-9
 SKEW, KURTOSIS, ERRORS, FLATTEST, TIES = 0.25, 0.5, 3, -1.5, 0.25
 FAR_IF_BELL, FAR_IF_ODD, DENSE, APART = 10, 12, 16, 3.5
 NEAR, CLEAR, CLEARER, SEVERAL, TIGHT, FEWEST = 2, 7, 2, 3, 0.1, 4
+SMOOTH, FRINGE = 2.5, 10
 
 Verdict = Enum("Verdict", ["GENUINE", "FAR", "ONLY_MISFIT"])
 
@@ -29,7 +30,9 @@ def judge_group(
     Also return the group's offset in each column, and its distance.
     """
     inner, others = _spaced(group), _spaced(~whole)
-    inner = inner[np.abs(deviations[inner]) <= median(np.abs(deviations[inner]))]
+    sizes = np.abs(deviations[inner])
+    nearest, fringe, half = sizes.min(), np.sort(sizes)[len(sizes) // FRINGE], median(sizes)
+    inner = inner[(fringe <= sizes) & (sizes <= half)]
     along = deviations[others] / np.abs(deviations[inner]).mean()
     apart = (1 - along.mean() * np.sign(deviations[inner]).mean()) ** 2
     in_steps = apart**0.5 * np.abs(deviations[inner]).mean() / step
@@ -54,6 +57,10 @@ def judge_group(
         return Verdict.GENUINE, offset, total**0.5
     if not in_odd and odd.sum() <= len(odd) // ODD_COLUMNS:
         return Verdict.ONLY_MISFIT, offset, total**0.5
+    side = np.sign(deviations[inner]).mean()
+    just_inside = (deviations[others] * side >= nearest * (nearest / half)).mean() * (~whole).sum()
+    if half <= SMOOTH * nearest and 2 * just_inside >= group.sum():
+        return Verdict.GENUINE, offset, total**0.5
     needed = min(FAR_IF_ODD if in_odd else FAR_IF_BELL, DENSE * np.linalg.norm(shifts) / total)
     far = total >= needed**2 and apart >= max(needed, APART) ** 2
     shared = total >= NEAR**2 and total**2 >= SEVERAL * (shifts @ shifts)
