@@ -49,7 +49,7 @@ def load(package, name):
     text = frame.select_dtypes(exclude=["number", "bool"])
     frame = frame.drop(columns=[c for c in text if text[c].nunique() > LEVELS]).dropna()
     X = pd.get_dummies(frame, drop_first=True).to_numpy(float)
-    return X[:, (X != X[:1]).any(axis=0)]
+    return X[:, (X[:1] != X).any(axis=0)]
 
 
 def plant(X, errors, rng):
