@@ -52,8 +52,10 @@ cdef void gram_add(Py_ssize_t m, Py_ssize_t width, const double* block,
 cdef void matmul(Py_ssize_t m, Py_ssize_t depth, Py_ssize_t width, const double* a, Py_ssize_t lda,
                  const double* b, double* out) noexcept nogil
 
-# The last two again, fetching `ahead` into the cache while they multiply.
-cdef void gram_add_fetching(Py_ssize_t m, Py_ssize_t width, const double* block, double* gram,
-                            Ahead ahead) noexcept nogil
-cdef void matmul_fetching(Py_ssize_t m, Py_ssize_t depth, Py_ssize_t width, const double* a,
+# The last two again, fetching `ahead` into the cache while they multiply. The width is
+# padded(d), but only d columns are wanted: the result's padding may be computed or left alone.
+# So `block` may have any lda, if padded(d) entries can be read from each row's start.
+cdef void gram_add_fetching(Py_ssize_t m, Py_ssize_t d, const double* block, Py_ssize_t lda,
+                            double* gram, Ahead ahead) noexcept nogil
+cdef void matmul_fetching(Py_ssize_t m, Py_ssize_t depth, Py_ssize_t d, const double* a,
                           Py_ssize_t lda, const double* b, double* out, Ahead ahead) noexcept nogil

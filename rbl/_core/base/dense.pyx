@@ -80,12 +80,12 @@ cdef void matvec(Py_ssize_t m, Py_ssize_t n, const double* a, Py_ssize_t lda, co
 
 cdef void gram_add(Py_ssize_t m, Py_ssize_t width, const double* block,
                    double* gram) noexcept nogil:
-    gram_add_fetching(m, width, block, gram, Ahead(NULL, 0))
+    gram_add_fetching(m, width, block, width, gram, Ahead(NULL, 0))
 
 
-cdef void gram_add_fetching(Py_ssize_t m, Py_ssize_t width, const double* block, double* gram,
-                            Ahead ahead) noexcept nogil:
-    picked_gram_add(level, m, width, block, gram, ahead.data, ahead.size)
+cdef void gram_add_fetching(Py_ssize_t m, Py_ssize_t d, const double* block, Py_ssize_t lda,
+                            double* gram, Ahead ahead) noexcept nogil:
+    picked_gram_add(level, m, d, block, lda, gram, ahead.data, ahead.size)
 
 
 cdef void matmul(Py_ssize_t m, Py_ssize_t depth, Py_ssize_t width, const double* a, Py_ssize_t lda,
@@ -93,7 +93,7 @@ cdef void matmul(Py_ssize_t m, Py_ssize_t depth, Py_ssize_t width, const double*
     matmul_fetching(m, depth, width, a, lda, b, out, Ahead(NULL, 0))
 
 
-cdef void matmul_fetching(Py_ssize_t m, Py_ssize_t depth, Py_ssize_t width, const double* a,
+cdef void matmul_fetching(Py_ssize_t m, Py_ssize_t depth, Py_ssize_t d, const double* a,
                           Py_ssize_t lda, const double* b, double* out,
                           Ahead ahead) noexcept nogil:
-    picked_matmul(level, m, depth, width, a, lda, b, out, ahead.data, ahead.size)
+    picked_matmul(level, m, depth, d, a, lda, b, out, ahead.data, ahead.size)

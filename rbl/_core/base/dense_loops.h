@@ -97,14 +97,15 @@ RBL_INLINE void RBL_FN(tile)(const int vectors, const char *ahead, int add, ptrd
         else RBL_FN(tile)(1, next, add, depth, __VA_ARGS__);                            \
     } while (0)
 
-RBL_INLINE void RBL_FN(gram_tiles)(ptrdiff_t m, ptrdiff_t width, const double *block, double *gram,
-                                   ptrdiff_t first, ptrdiff_t stop, const char *ahead,
-                                   ptrdiff_t bytes) {
-    for (ptrdiff_t j = first; j < width; j += 3 * LANES)
+RBL_INLINE void RBL_FN(gram_tiles)(ptrdiff_t m, ptrdiff_t d, const double *block, ptrdiff_t lda,
+                                   double *gram, ptrdiff_t first, ptrdiff_t stop,
+                                   const char *ahead, ptrdiff_t bytes) {
+    const ptrdiff_t width = (d + 7) / 8 * 8, used = (d + LANES - 1) / LANES * LANES;
+    for (ptrdiff_t j = first; j < used; j += 3 * LANES)
         for (ptrdiff_t i = first; i < stop && i < j + 3 * LANES; i += TILE_ROWS) {
             ptrdiff_t from = i > j ? i - (i - j) % LANES : j; /* skip vectors below the diagonal */
-            ptrdiff_t to = j + 3 * LANES < width ? j + 3 * LANES : width;
-            TILE((to - from) / LANES, 1, m, block + i, 1, width, block + from, width,
+            ptrdiff_t to = j + 3 * LANES < used ? j + 3 * LANES : used;
+            TILE((to - from) / LANES, 1, m, block + i, 1, lda, block + from, lda,
                  gram + i * width + from, width);
         }
 }
@@ -112,20 +113,21 @@ RBL_INLINE void RBL_FN(gram_tiles)(ptrdiff_t m, ptrdiff_t width, const double *b
 /* gram_add for rows first to stop - 1 of gram only. Both are multiples of 8. */
 RBL_KERNEL void RBL_FN(gram_band)(ptrdiff_t m, ptrdiff_t width, const double *block, double *gram,
                                   ptrdiff_t first, ptrdiff_t stop) {
-    RBL_FN(gram_tiles)(m, width, block, gram, first, stop, NULL, 0);
+    RBL_FN(gram_tiles)(m, width, block, width, gram, first, stop, NULL, 0);
 }
 
-RBL_KERNEL void RBL_FN(gram_add)(ptrdiff_t m, ptrdiff_t width, const double *block, double *gram,
-                                 const char *ahead, ptrdiff_t bytes) {
-    RBL_FN(gram_tiles)(m, width, block, gram, 0, width, ahead, bytes);
+RBL_KERNEL void RBL_FN(gram_add)(ptrdiff_t m, ptrdiff_t d, const double *block, ptrdiff_t lda,
+                                 double *gram, const char *ahead, ptrdiff_t bytes) {
+    RBL_FN(gram_tiles)(m, d, block, lda, gram, 0, d, ahead, bytes);
 }
 
-RBL_KERNEL void RBL_FN(matmul)(ptrdiff_t m, ptrdiff_t depth, ptrdiff_t width, const double *a,
+RBL_KERNEL void RBL_FN(matmul)(ptrdiff_t m, ptrdiff_t depth, ptrdiff_t d, const double *a,
                                ptrdiff_t lda, const double *b, double *out, const char *ahead,
                                ptrdiff_t bytes) {
-    for (ptrdiff_t j = 0; j < width; j += 3 * LANES)
+    const ptrdiff_t width = (d + 7) / 8 * 8;
+    for (ptrdiff_t j = 0; j < d; j += 3 * LANES)
         for (ptrdiff_t i = 0; i < m; i += TILE_ROWS)
-            TILE((width - j) / LANES, 0, depth, a + i * lda, lda, 1, b + j, width,
+            TILE((d - j + LANES - 1) / LANES, 0, depth, a + i * lda, lda, 1, b + j, width,
                  out + i * width + j, width);
 }
 

@@ -199,7 +199,7 @@ cdef Sweep plan_sweep(Run* run, const Rows* rows, const unsigned char* keep) noe
 
 cdef int form_gram(Run* run, Sweep* sweep) noexcept nogil:
     """Leave the Gram matrix in the upper triangle of the first slot."""
-    cdef Py_ssize_t width = sweep.width, slot, i, rows_now
+    cdef Py_ssize_t width = sweep.width, slot, i, rows_now, wanted
     for i in range(sweep.slots * width):
         if i % 64 == 0 and stopped(run):
             return run.status
@@ -212,6 +212,10 @@ cdef int form_gram(Run* run, Sweep* sweep) noexcept nogil:
     for slot in range(1, sweep.slots):
         if not stopped(run):
             axpy(width * width, 1, sweep.grams + slot * width * width, sweep.grams)
+    if reads_in_place(sweep):  # the padding held the start of each next row
+        for i in range(width):
+            wanted = sweep.rows.d if i < sweep.rows.d else 0
+            memset(sweep.grams + i * width + wanted, 0, (width - wanted) * sizeof(double))
     return run.status
 
 
@@ -222,6 +226,13 @@ cdef void add_rows(void* context, Py_ssize_t slot, int worker) noexcept nogil:
     cdef Py_ssize_t stop = min(row + sweep.piece_rows, sweep.rows.n)
     cdef double* loaded = sweep.buffers + 2 * worker * sweep.block * full
     cdef double* mapped = loaded + sweep.block * full if sweep.transform else loaded
+    cdef double* gram = sweep.grams + slot * width * width
+    cdef const Rows* rows = sweep.rows
+    # The last rows are copied, as a row's padding is read too.
+    while reads_in_place(sweep) and row + sweep.block <= min(stop, rows.n - 8):
+        gram_add_fetching(sweep.block, rows.d, <const double*> rows.data + row * rows.d, rows.d,
+                          gram, rows_ahead(rows, row + sweep.block, sweep.block))
+        row += sweep.block
     while row < stop:
         count = 0
         while row < stop and count < sweep.block:
@@ -233,8 +244,15 @@ cdef void add_rows(void* context, Py_ssize_t slot, int worker) noexcept nogil:
             row = max(end, row + 1)
         if sweep.transform:
             matmul(count, sweep.rows.d, width, loaded, full, sweep.transform, mapped)
-        gram_add_fetching(count, width, mapped, sweep.grams + slot * width * width,
-                          rows_ahead(sweep.rows, row, sweep.block))
+        gram_add_fetching(count, width if sweep.transform else rows.d, mapped, width, gram,
+                          rows_ahead(rows, row, sweep.block))
+
+
+cdef inline bint reads_in_place(const Sweep* sweep) noexcept nogil:
+    """Return whether the rows serve as they are. Long ones are copied to align them."""
+    cdef const Rows* rows = sweep.rows
+    return (not (sweep.keep or sweep.scale or sweep.transform or rows.single)
+            and rows.column_stride == 8 and rows.row_stride == 8 * rows.d <= 8 * FEW_COLUMNS)
 
 
 cdef inline Py_ssize_t end_of_kept(const unsigned char* keep, Py_ssize_t row,

@@ -5,7 +5,7 @@ from libc.math cimport INFINITY, fabs, frexp, ldexp, sqrt
 from libc.string cimport memchr, memcpy, memset
 
 from rbl._core.base.dense cimport (
-    Ahead, axpy, dot, matvec, padded, rows_ahead, simd_level,
+    Ahead, axpy, dot, gram_add_fetching, matvec, padded, rows_ahead, simd_level,
 )
 from rbl._core.base.runtime cimport OK, parallel_for, scratch, stopped
 from rbl._core.base.selection cimport median
@@ -20,11 +20,9 @@ cdef extern from * nogil:
     #define picked_scores(level, ...) RBL_PICK(level, scores)(__VA_ARGS__)
     #define picked_fenced_lengths(level, ...) RBL_PICK(level, fenced_lengths)(__VA_ARGS__)
     #define picked_add_rows(level, ...) RBL_PICK(level, add_rows)(__VA_ARGS__)
-    #define picked_gram_unpadded(level, ...) RBL_PICK(level, gram_unpadded)(__VA_ARGS__)
     #define picked_gram_band(level, ...) RBL_PICK(level, gram_band)(__VA_ARGS__)
     """
     void picked_gram_band(int, ...)
-    void picked_gram_unpadded(int, ...)
     void picked_gather(int, ...)
     void picked_lengths(int, ...)
     void picked_scores(int, ...)
@@ -438,8 +436,7 @@ cdef void add_lane(void* context, Py_ssize_t lane, int worker) noexcept nogil:
             ahead = Ahead(NULL, 0)
             if wave.distances and start + count < stop:  # a build, whose rows are mostly adjacent
                 ahead = rows_ahead(held.rows, wave.index[start + count], count)
-            picked_gram_unpadded(simd_level(), needed, held.d, width, block, sums + width,
-                                 ahead.data, ahead.size)
+            gram_add_fetching(needed, held.d, block, width, sums + width, ahead)
         start += count
 
 

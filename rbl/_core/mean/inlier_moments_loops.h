@@ -92,23 +92,3 @@ RBL_KERNEL void RBL_FN(fenced_lengths)(ptrdiff_t count, ptrdiff_t width, const d
     }
     for (ptrdiff_t i = 0; i < count; i++) out[i] = __builtin_sqrt(out[i]);
 }
-
-/* gram_add that passes over the padding beyond the first d columns. */
-RBL_KERNEL void RBL_FN(gram_unpadded)(ptrdiff_t m, ptrdiff_t d, ptrdiff_t width,
-                                      const double *block, double *gram, const char *ahead,
-                                      ptrdiff_t bytes) {
-    const ptrdiff_t used = (d + LANES - 1) / LANES * LANES;
-    for (ptrdiff_t j = 0; j < used; j += 3 * LANES)
-        for (ptrdiff_t i = 0; i < d && i < j + 3 * LANES; i += TILE_ROWS) {
-            ptrdiff_t from = i > j ? i - (i - j) % LANES : j; /* skip vectors below the diagonal */
-            ptrdiff_t vectors = ((j + 3 * LANES < used ? j + 3 * LANES : used) - from) / LANES;
-            const char *next = bytes > 0 ? ahead : NULL;
-            if (next) ahead += 64 * m, bytes -= 64 * m;
-            double *out = gram + i * width + from;
-#define TILE(k) RBL_FN(tile)(k, next, 1, m, block + i, 1, width, block + from, width, out, width)
-            if (vectors == 3) TILE(3);
-            else if (vectors == 2) TILE(2);
-            else TILE(1);
-#undef TILE
-        }
-}

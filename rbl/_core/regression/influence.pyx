@@ -43,7 +43,7 @@ cdef struct Pass:
 
 
 cdef inline const double* map_block(const Pass* p, const Block* block) noexcept nogil:
-    matmul_fetching(block.count, p.d, p.width, block.rows, p.d, p.first, block.room, block.ahead)
+    matmul_fetching(block.count, p.d, p.rank, block.rows, p.d, p.first, block.room, block.ahead)
     return block.room
 
 
