@@ -105,7 +105,7 @@ def survey():
     index = summary().query("200 <= Rows <= 40_000 and 4 <= Cols <= 40")
     found = []
     for package, name in zip(index.Package, index.Item, strict=True):
-        X = load(package, name)
+        X = load(package, name.split()[0])  # the index has names like "lung (cancer)"
         if len(X) >= 200 and 3 <= X.shape[1] <= 60 and np.isfinite(X).all():
             found.append([errors_of(X, errors, False, range(1))["rbl"] for errors in ERRORS])
     rows = [
