@@ -36,8 +36,7 @@ class Kernels(Protocol):
         kept: Flags,
         coef: Floats,
         unit: float,
-        first: Floats,
-        second: Floats,
+        root: Floats,
         threads: int,
     ) -> tuple[Floats, Floats, float]: ...
     def row_leverages(self, rows: Matrix, basis: Floats, threads: int) -> Floats: ...

@@ -47,5 +47,5 @@ cdef void scale_rows(Py_ssize_t count, Py_ssize_t width, const double* rows, Py_
 cdef void squared_norms(Py_ssize_t count, Py_ssize_t width, const double* rows,
                         double* out) noexcept nogil
 
-# The rank-by-rank array whose upper triangle is that of plus - minus, mirrored.
+# The rank-by-rank array whose upper triangle is that of plus - minus, mirrored. NULL is zeros.
 cdef object difference(const double* plus, const double* minus, Py_ssize_t rank)

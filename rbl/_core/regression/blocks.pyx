@@ -103,5 +103,5 @@ cdef object difference(const double* plus, const double* minus, Py_ssize_t rank)
     cdef Py_ssize_t width = padded(rank), i, j
     for i in range(rank):
         for j in range(i, rank):
-            out[i, j] = out[j, i] = plus[i * width + j] - minus[i * width + j]
+            out[i, j] = out[j, i] = plus[i * width + j] - (minus[i * width + j] if minus else 0)
     return result

@@ -1,4 +1,4 @@
-"""Passes over whitened rows: leverages, weighted second moments, and jackknife variances."""
+"""Passes over whitened rows: leverages, weighted second moments, and the jackknife's sums."""
 
 import numpy as np
 
@@ -6,7 +6,8 @@ from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memcpy, memset
 
 from rbl._core.base.dense cimport (
-    Rows, gram_add, matmul, matmul_fetching, padded, rows_of, simd_level,
+    Ahead, Rows, dot, gram_add, gram_add_fetching, matmul, matmul_fetching, padded, rows_of,
+    simd_level,
 )
 from rbl._core.base.runtime cimport OK, Run, begin, check, finish, scratch
 from rbl._core.linalg cimport cholesky
@@ -19,23 +20,20 @@ cdef extern from * nogil:
     #define RBL_TEMPLATE "regression/influence_loops.h"
     #include "base/multiversion.h"
     #define picked_residuals(level, ...) RBL_PICK(level, residuals)(__VA_ARGS__)
-    #define picked_hats(level, ...) RBL_PICK(level, hats)(__VA_ARGS__)
-    #define picked_add_squares(level, ...) RBL_PICK(level, add_squares)(__VA_ARGS__)
+    #define picked_pack_scaled(level, ...) RBL_PICK(level, pack_scaled)(__VA_ARGS__)
     """
     void picked_residuals(int, ...)
-    void picked_hats(int, ...)
-    void picked_add_squares(int, ...)
+    Py_ssize_t picked_pack_scaled(int, ...)
 
 cdef double ALONE = 1e-8  # 1 - leverage, below which a row's residual is rounding error
 
 cdef struct Pass:
     Py_ssize_t d, rank, width
-    const double* first  # d by width
+    const double* first  # d by width; NULL leaves the rows as they are
     const double* weights
     double* out
     # The rest is for `influence`.
-    const double* second
-    bint direct
+    const double* sizes  # of the mapped columns
     const double* values
     const unsigned char* kept
     const double* coef
@@ -120,57 +118,72 @@ def moments(rows, const double[:, ::1] basis not None, const double[::1] weights
 cdef void visit_influence(const void* context, const Block* block) noexcept nogil:
     cdef const Pass* p = <const Pass*> context
     cdef const unsigned char* kept = p.kept + block.first
-    cdef const double* effects = map_block(p, block)
+    cdef const double* rows = map_block(p, block) if p.first else block.rows
+    cdef double* packed = block.room + BLOCK * p.width
     cdef double residuals[BLOCK]
     cdef double hats[BLOCK]
-    cdef Py_ssize_t full = padded(p.d), count = block.count
+    cdef double inside[BLOCK]
+    cdef unsigned char alone[BLOCK]
+    cdef unsigned char shared[BLOCK]
+    cdef Py_ssize_t i, used = 0, lonely = 0, count = block.count, square = p.width * p.width
+    cdef Py_ssize_t stride = p.width if p.first else p.d
     cdef int level = simd_level()
     picked_residuals(level, count, p.d, block.rows, p.coef, p.values + block.first, p.per_unit,
                      residuals, NULL, <Py_ssize_t> 0)
-    if p.direct:
-        picked_hats(level, count, p.d, block.rows, full, effects, p.second, hats)
-    else:
-        squared_norms(count, p.width, effects, hats)
-        matmul(count, p.rank, full, effects, p.width, p.second, block.room + BLOCK * p.width)
-        effects = block.room + BLOCK * p.width
-    picked_add_squares(level, count, full, effects, kept, residuals, hats, ALONE, block.sums)
+    for i in range(count):
+        inside[used] = residuals[i]
+        used += kept[i]
+    block.sums[2 * square] += dot(used, inside, inside)
+    if p.first:
+        squared_norms(count, p.width, rows, hats)
+        for i in range(count):
+            shared[i] = kept[i] & (1 - hats[i] > ALONE)
+            alone[i] = kept[i] - shared[i]
+            residuals[i], hats[i], lonely = residuals[i] / (1 - hats[i]), 1, lonely + alone[i]
+        kept = shared
+    used = picked_pack_scaled(level, count, p.rank, rows, stride, kept, residuals, p.sizes,
+                              p.width, packed)
+    gram_add_fetching(used, p.rank, packed, p.width, block.sums,
+                      Ahead(NULL, 0) if p.first else block.ahead)
+    if lonely:
+        picked_pack_scaled(level, count, p.rank, rows, stride, alone, hats, p.sizes, p.width,
+                           packed)
+        gram_add(lonely, p.width, packed, block.sums + square)
 
 
 def influence(rows, const double[::1] values not None, kept, const double[::1] coef not None,
-              double unit, const double[:, ::1] first not None, second, int threads):
-    """Sum the squared effects on each coefficient of leaving out one kept row.
+              double unit, root, int threads):
+    """Sum `outer(z, z)` times the squared deleted residual, over the kept rows.
 
-    A row's effects are `row @ first @ second` times its deleted residual, where `first` whitens
-    the kept rows. If `second` is a vector, they are `row @ first` times that residual, and the
-    row's leverage is `(row @ first * row) @ second`.
+    Here `z = row @ root`, and `root` whitens the kept rows. A vector in its place stands for a
+    diagonal matrix, and for leverages of 0.
 
-    Returns those sums; the same at a residual of 1, over the rows that alone decide a direction;
+    Returns that sum; the same at a residual of 1, over the rows that alone decide a direction;
     and the sum of the squared residuals. Residuals are in units of `unit`.
     """
     cdef Rows view = rows_of(rows)
     cdef const unsigned char[::1] flags = kept.view(np.uint8)
-    cdef bint direct = second.ndim == 1
-    cdef const double[:, ::1] other = second.reshape(1, -1) if direct else second
-    cdef Py_ssize_t d = view.d, full = padded(d)
-    result = np.empty((2, d))
-    cdef double[:, ::1] out = result
+    cdef bint whitens = root.ndim == 2
+    cdef const double[:, ::1] first = root if whitens else root.reshape(1, -1)
+    cdef const double[::1] sizes = np.ones(first.shape[1] + 1) if whitens else root
+    cdef Py_ssize_t d = view.d, square
     cdef Run run = begin(threads, True)
     cdef Pass p
     cdef Walk w
-    cdef double squares = 0
-    with nogil:
-        p = mapping(&run, first)
-        p.second = widened(&run, &other[0, 0] if other.shape[0] else NULL, other.shape[0], d)
-        p.direct, p.values, p.kept, p.per_unit = direct, &values[0], &flags[0], 1 / unit
-        p.coef = widened(&run, &coef[0], 1, d)
-        w = plan(&run, &view, 200 + d * (20.0 + (2 - direct) * p.width), BLOCK * (p.width + full),
-                 2 * full + 1)
-        if walk(&w, visit_influence, &p, 2 * full + 1):
-            memcpy(&out[0, 0], w.sums, d * 8)
-            memcpy(&out[1, 0], w.sums + full, d * 8)
-            squares = w.sums[2 * full]
-    check(finish(&run))
-    return result[0], result[1], squares
+    try:
+        with nogil:
+            p = mapping(&run, first)
+            p.d, p.first, square = d, p.first if whitens else NULL, p.width * p.width
+            p.values, p.kept, p.per_unit = &values[0], &flags[0], 1 / unit
+            p.coef, p.sizes = widened(&run, &coef[0], 1, d), widened(&run, &sizes[0], 1, p.rank)
+            w = plan(&run, &view, 200 + 20.0 * d + (whitens * d + p.width / 2) * p.width,
+                     2 * BLOCK * p.width, 2 * square + 1)
+            walk(&w, visit_influence, &p, 2 * square + 1)
+        check(run.status)
+        return (difference(w.sums, NULL, p.rank), difference(w.sums + square, NULL, p.rank),
+                w.sums[2 * square])
+    finally:
+        finish(&run)
 
 
 def inverse_root(const double[:, ::1] gram not None):

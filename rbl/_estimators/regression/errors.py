@@ -11,7 +11,8 @@ from rbl._estimators.regression.shard import Table
 
 _SAME_FIT = 1e-12  # a relative change that rounding explains
 _PLAUSIBLE = 10  # deviations: among a few rows, honest skewed noise can seem to reach so far
-_MOST_GROWTH = 1e6  # of rounding error in a leverage, which leaves ten digits
+_MOST_GROWTH = 1e6  # of rounding error in unwhitened sums, which leaves ten digits
+_NEGLIGIBLE = 0.01  # a leverage, and the most that ignoring it can change a standard error
 
 
 class Estimates(NamedTuple):
@@ -34,11 +35,13 @@ def estimates(table: Table, fit: Fit, noise_scale: float | None) -> Estimates:
     if 0 < rank < d:
         coef, effects = _least_norm(table.span(), coef, root)
     sizes = np.abs(effects).max(axis=1, initial=1e-300)  # keep the squares in range
-    first, second = root, (effects / sizes[:, None]).T
-    growth = fit.sums.largest * sizes
-    if rank == d and fit.sums.kept * (growth @ growth) < _MOST_GROWTH:
-        first, second = root @ second, sizes  # one product a row, instead of two
-    shared, alone, squares = table.influence(coef, fit.unit, first, np.ascontiguousarray(second))
+    outer, growth = effects / sizes[:, None], fit.sums.largest * sizes
+    reach = fit.sums.largest @ np.abs(root)  # its square bounds every leverage
+    sturdy = rank == d and fit.sums.kept * (growth @ growth) < _MOST_GROWTH
+    if sturdy and reach @ reach < _NEGLIGIBLE:  # give each row the mean leverage, and whiten none
+        outer, root = outer @ outer.T / (1 - rank / fit.sums.kept), sizes
+    *sums, squares = table.influence(coef, fit.unit, root)
+    shared, alone = np.maximum(np.sum(outer @ sums * outer, axis=2), 0)
     freedom = fit.sums.kept - rank
     spread = math.sqrt(squares / max(freedom, 1))
     common = spread if freedom > 0 else math.nan if noise_scale is None else noise_scale / fit.unit

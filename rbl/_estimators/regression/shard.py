@@ -68,9 +68,7 @@ class Table(Protocol):
     def sweep(self, rule: Rule) -> Sums:
         """Keep the rows that `rule` admits."""
 
-    def influence(
-        self, coef: Floats, unit: float, first: Floats, second: Floats
-    ) -> tuple[Floats, Floats, float]:
+    def influence(self, coef: Floats, unit: float, root: Floats) -> tuple[Floats, Floats, float]:
         """Run the kernel of that name on the kept rows."""
 
     def span(self) -> Floats:
@@ -207,11 +205,9 @@ class Shard:
             self._window = rule
         return sums
 
-    def influence(
-        self, coef: Floats, unit: float, first: Floats, second: Floats
-    ) -> tuple[Floats, Floats, float]:
+    def influence(self, coef: Floats, unit: float, root: Floats) -> tuple[Floats, Floats, float]:
         return self.kernels.influence(
-            self.rows, self.values, self.kept, coef, unit, first, second, self.threads
+            self.rows, self.values, self.kept, coef, unit, root, self.threads
         )
 
     def span(self) -> Floats:

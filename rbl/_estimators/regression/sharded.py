@@ -96,10 +96,8 @@ class ShardedTable:
         self.gram = self.gram + sums.change
         return sums
 
-    def influence(
-        self, coef: Floats, unit: float, first: Floats, second: Floats
-    ) -> tuple[Floats, Floats, float]:
-        return self._pass(_call, Shard.influence, coef, unit, first, second, merge=_add_each)
+    def influence(self, coef: Floats, unit: float, root: Floats) -> tuple[Floats, Floats, float]:
+        return self._pass(_call, Shard.influence, coef, unit, root, merge=_add_each)
 
     def span(self) -> Floats:
         return self._pass(_call, Shard.span)

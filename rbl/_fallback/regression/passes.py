@@ -53,29 +53,16 @@ def sweep(
 
 
 def influence(
-    rows: Matrix,
-    values: Floats,
-    kept: Flags,
-    coef: Floats,
-    unit: float,
-    first: Floats,
-    second: Floats,
-    threads: int,
+    rows: Matrix, values: Floats, kept: Flags, coef: Floats, unit: float, root: Floats, threads: int
 ) -> tuple[Floats, Floats, float]:
-    """Sum the squared effects on each coefficient of leaving out one kept row."""
+    """Sum `outer(z, z)` times the squared deleted residual, over the kept rows."""
     chosen = rows[kept]
     residuals = (values[kept] - chosen @ coef) / unit
-    mapped = chosen @ first
-    if second.ndim == 1:
-        effects, slack = mapped, 1 - (mapped * chosen) @ second
-    else:
-        effects, slack = mapped @ second, 1 - np.sum(mapped**2, axis=1)
+    z = chosen @ root if root.ndim == 2 else chosen * root
+    slack = 1 - np.sum(z**2, axis=1) * (root.ndim == 2)
     shared = slack > ALONE
-    return (
-        (residuals[shared] / slack[shared]) ** 2 @ effects[shared] ** 2,
-        np.sum(effects[~shared] ** 2, axis=0),
-        float(residuals @ residuals),
-    )
+    effects = z[shared] * (residuals[shared] / slack[shared])[:, None]
+    return effects.T @ effects, z[~shared].T @ z[~shared], float(residuals @ residuals)
 
 
 def row_leverages(rows: Matrix, basis: Floats, threads: int) -> Floats:

@@ -36,8 +36,8 @@ def test_passes(instructions, seed, n, d, form):
             *kernels.sweep(rows, values, basis, leverage, scales, rule, kept, 1),
             kept,
             kernels.moments(rows, basis, weights, 1),
-            *kernels.influence(rows, values, kept, coef, 0.7, basis, basis.T.copy(), 1),
-            *kernels.influence(rows, values, kept, coef, 0.7, basis @ basis.T, np.ones(d), 1),
+            *kernels.influence(rows, values, kept, coef, 0.7, basis, 1),
+            *kernels.influence(rows, values, kept, coef, 0.7, 1 + coef, 1),
         )
 
     agree(run(compiled), run(twins))

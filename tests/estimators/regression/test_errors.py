@@ -32,6 +32,18 @@ def test_matches_the_closed_form(backend, shape, weighted):
     assert_allclose([fit.coef, fit.stderr], hc3(A * roots[:, None], y * roots), rtol=1e-6)
 
 
+@pytest.mark.parametrize("far", [1, 30, 300])
+def test_tall_data_match_the_closed_form(backend, far):
+    rng, A, noise = problem(1, n=30_000)
+    A[:, 2] += 2 * A[:, 1] + 1
+    A[0, 3] = far
+    y = noise * (1 + np.abs(A[:, 1])) + 40 * (np.arange(len(A)) == 0)
+    A *= [1, 1e-150, 1e150, 1]
+    fit = rbl.robust_regression(A, y, contamination=0, rng=rng, backend=backend)
+    units = np.abs(A).max(axis=0)
+    assert_allclose(fit.stderr * units, hc3(A / units, y)[1], rtol=1e-3 if far == 1 else 1e-6)
+
+
 @pytest.mark.parametrize("n", [50, 500])
 @pytest.mark.parametrize("noise", ["normal", "gross", "unequal", "t3", "skewed"])
 def test_intervals_cover(n, noise):
