@@ -35,20 +35,26 @@ def estimates(table: Table, fit: Fit, noise_scale: float | None) -> Estimates:
     if 0 < rank < d:
         coef, effects = _least_norm(table.span(), coef, root)
     sizes = np.abs(effects).max(axis=1, initial=1e-300)  # keep the squares in range
-    outer, growth = effects / sizes[:, None], fit.sums.largest * sizes
-    reach = fit.sums.largest @ np.abs(root)  # its square bounds every leverage
-    sturdy = rank == d and fit.sums.kept * (growth @ growth) < _MOST_GROWTH
-    if sturdy and reach @ reach < _NEGLIGIBLE:  # give each row the mean leverage, and whiten none
+    outer = effects / sizes[:, None]
+    if rank == d and _is_tall(fit, sizes):  # give each row the mean leverage, and whiten none
         outer, root = outer @ outer.T / (1 - rank / fit.sums.kept), sizes
     *sums, squares = table.influence(coef, fit.unit, root)
-    shared, alone = np.maximum(np.sum(outer @ sums * outer, axis=2), 0)
+    shared, alone = np.sqrt(np.abs((outer @ sums * outer).sum(axis=2)))
     freedom = fit.sums.kept - rank
     spread = math.sqrt(squares / max(freedom, 1))
     common = spread if freedom > 0 else math.nan if noise_scale is None else noise_scale / fit.unit
-    stderr = np.hypot(np.sqrt(shared), common * np.sqrt(alone)) * sizes * fit.unit
+    stderr = np.hypot(shared, common * alone) * sizes * fit.unit
     if fit.sums.nearest < _PLAUSIBLE * spread:  # that row may be honest, and the noise wider
         stderr *= math.sqrt(1 + fit.sums.nearest**2 / squares)
     return Estimates(coef, stderr, spread * fit.unit, effects)
+
+
+def _is_tall(fit: Fit, sizes: Floats) -> bool:
+    """Return whether every leverage is negligible, and sums of the raw rows keep their digits."""
+    if fit.sums.kept * _NEGLIGIBLE < len(sizes):
+        return False
+    reach, growth = fit.sums.largest @ np.abs(fit.root), fit.sums.largest * sizes
+    return bool(reach @ reach < _NEGLIGIBLE and fit.sums.kept * (growth @ growth) < _MOST_GROWTH)
 
 
 def _least_norm(span: Floats, coef: Floats, root: Floats) -> tuple[Floats, Floats]:
