@@ -54,3 +54,9 @@ cdef Py_ssize_t tally_series(Series series, const Borders* borders, Cell* out) n
 
 # Join those of n ascending cells that belong together, in place, and return how many are left.
 cdef Py_ssize_t join_cells(Cell* cells, Py_ssize_t n, const Borders* borders) noexcept nogil
+
+# The same for two ascending sets of cells, from `borders.shift` on. `out` needs room for both.
+cdef Py_ssize_t merge_cells(
+    const Cell* left, Py_ssize_t n_left, const Cell* right, Py_ssize_t n_right, const Rule* rule,
+    Borders* borders, Cell* out,
+) noexcept nogil

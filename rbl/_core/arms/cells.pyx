@@ -135,6 +135,18 @@ cdef void interleave(
     memcpy(out + (left_end - left), right, (right_end - right) * sizeof(Cell))
 
 
+cdef Py_ssize_t merge_cells(
+    const Cell* left, Py_ssize_t n_left, const Cell* right, Py_ssize_t n_right, const Rule* rule,
+    Borders* borders, Cell* out,
+) noexcept nogil:
+    cdef Py_ssize_t n = n_left + n_right
+    interleave(left, left + n_left, right, right + n_right, out)
+    if n_left and n_right:
+        borders[0] = borders_of(Series(&out.low, &out.weight, n, WIDTH), borders.shift, rule)
+        n = join_cells(out, n, borders)
+    return n
+
+
 cdef Rule rule_of(grid) except *:
     return Rule(grid.most, grid.quantum, grid.steps, grid.low_wall, grid.high_wall)
 
@@ -205,23 +217,18 @@ def merge(first, second, grid):
     cdef int64_t* shifts = ends + room
     cdef const Cell* left[2]
     cdef const Cell* right[2]
-    cdef Cell* out
     cdef Py_ssize_t g = 0
-    cdef int shift
     cdef Borders borders
-    cdef Series lows
     with nogil:
         while a.left or b.left:
             keys[g] = a.keys[0] if not b.left or (a.left and a.keys[0] < b.keys[0]) else b.keys[0]
-            shift = take(&a, keys[g], left)
-            shift = max(shift, take(&b, keys[g], right))
-            out = <Cell*>table.data + ends[g]
-            interleave(left[0], left[1], right[0], right[1], out)
-            lows = Series(&out.low, &out.weight, left[1] - left[0] + (right[1] - right[0]), WIDTH)
-            if left[0] != left[1] and right[0] != right[1]:
-                borders = borders_of(lows, shift, &rule)
-                shift, lows.n = borders.shift, join_cells(out, lows.n, &borders)
-            ends[g + 1], shifts[g] = ends[g] + lows.n, shift
+            borders.shift = take(&a, keys[g], left)
+            borders.shift = max(borders.shift, take(&b, keys[g], right))
+            ends[g + 1] = ends[g] + merge_cells(
+                left[0], left[1] - left[0], right[0], right[1] - right[0], &rule, &borders,
+                <Cell*>table.data + ends[g],
+            )
+            shifts[g] = borders.shift
             g += 1
     return groups[:g], groups[room : room + g + 1], groups[2 * room :][:g], table[: ends[g]]
 

@@ -1,18 +1,22 @@
 /* The loops of draws.pyx. */
 #include <stdint.h>
 
-/* Four vectors of deviations stay in registers while an arm's loadings pass by. It reads whole
- * vectors, and counts `ups` draws above the means and `downs` below. */
-RBL_KERNEL void RBL_FN(count_wins)(const double *means, const double *loadings, const double *own,
-                                   const int64_t *places, ptrdiff_t n, ptrdiff_t p,
-                                   const double *normals, ptrdiff_t ups, ptrdiff_t downs,
-                                   int64_t *wins) {
-    const VEC zero = {0};
+/* Let n arms contest `pairs` pairs of draws. A draw's `top` value and its `winner` are updated: the
+ * first `pairs` of each are above the means, the rest below. `pairs` is a multiple of 32, of which
+ * `used` are wanted.
+ * Four vectors of deviations stay in registers while an arm's loadings pass by. */
+RBL_KERNEL void RBL_FN(contest)(const double *means, const double *loadings, const double *own,
+                                const int64_t *places, ptrdiff_t n, ptrdiff_t p,
+                                const double *normals, ptrdiff_t pairs, ptrdiff_t used,
+                                double *top, int64_t *winners) {
     const double *pool = normals + p;
-    for (ptrdiff_t i = 0; i < ups; i += 4 * LANES) {
+    for (ptrdiff_t i = 0; i < used; i += 4 * LANES) {
         VEC best[8];
         MASK winner[8];
-        for (int k = 0; k < 8; k++) best[k] = zero - __builtin_inf(), winner[k] = (MASK)zero;
+        for (int k = 0; k < 8; k++) {
+            ptrdiff_t at = k / 4 * pairs + i + k % 4 * LANES;
+            best[k] = AT(top + at), winner[k] = (MASK)AT(winners + at);
+        }
         for (ptrdiff_t a = 0; a < n; a++) {
             VEC apart[4];
             for (int k = 0; k < 4; k++) apart[k] = own[a] * AT(pool + places[a] + i + k * LANES);
@@ -26,9 +30,10 @@ RBL_KERNEL void RBL_FN(count_wins)(const double *means, const double *loadings, 
                 winner[k] = (ahead & places[a]) | (~ahead & winner[k]);
             }
         }
-        for (int k = 0; k < 8; k++)
-            for (int lane = 0; lane < LANES; lane++)
-                wins[winner[k][lane]] += i + k % 4 * LANES + lane < (k < 4 ? ups : downs);
+        for (int k = 0; k < 8; k++) {
+            ptrdiff_t at = k / 4 * pairs + i + k % 4 * LANES;
+            AT(top + at) = best[k], AT(winners + at) = (VEC)winner[k];
+        }
     }
 }
 

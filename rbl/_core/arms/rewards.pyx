@@ -3,6 +3,7 @@
 An arm's few rewards are sorted and tallied. Of many, only the first are sorted. They give borders
 that are at least as fine as the final ones, so each reward can be added to its cell through a hash
 table, and only the cells are sorted. If the median moves far, all rewards are sorted after all.
+Threads share out the arms, and the rewards of an arm that has more than one thread's share.
 """
 
 cimport numpy as cnp
@@ -11,11 +12,11 @@ from libc.string cimport memcpy, memmove, memset
 
 from rbl._core.arms.buffers cimport doubles, integers, new_doubles, new_matrix, zero_integers
 from rbl._core.arms.cells cimport (
-    WIDTH, Borders, Cell, Rule, Series, borders_of, head_of, join_cells, most_cells, rule_of,
-    tally_series,
+    WIDTH, Borders, Cell, Rule, Series, borders_of, head_of, join_cells, merge_cells, most_cells,
+    rule_of, tally_series,
 )
 from rbl._core.base.dense cimport simd_level
-from rbl._core.base.runtime cimport Run, begin, check, finish, parallel_for
+from rbl._core.base.runtime cimport OK, Run, begin, check, finish, parallel_for, scratch
 
 from rbl._base.cell_layout import CODE_BITS
 
@@ -38,6 +39,7 @@ cdef extern from *:
 cdef enum:
     FIRST = 2048  # rewards that set the borders
     HASHED_FROM = 4096  # rewards, below which sorting is as quick
+    LEAST_PART = 1 << 16  # rewards that are worth a thread and a merge
     MOST_FINE = 2048  # cells in the table, at which they are joined
     HASH_BITS = 15
     BLOCK = 256
@@ -55,6 +57,8 @@ cdef struct Table:
     uint64_t[MOST_FINE] keys, sought
     double[MOST_FINE] lows
     Cell[MOST_FINE] cells, ordered
+    Borders borders  # of one part of a shared arm,
+    Py_ssize_t size  # and its ordered cells
 
 cdef struct Job:
     Rule rule
@@ -66,6 +70,12 @@ cdef struct Job:
     int64_t* shifts
     Cell* cells
     Table* tables  # one for each worker
+
+cdef struct Shared:  # one arm's rewards, in parts
+    Job* job
+    const double* values
+    Py_ssize_t count, parts
+    Borders borders
 
 
 cdef void find_keys(
@@ -164,6 +174,8 @@ cdef void summarise_group(void* context, Py_ssize_t g, int worker) noexcept nogi
     cdef Py_ssize_t start = job.starts[g], count = job.starts[g + 1] - start, n
     cdef Cell* out = job.cells + job.rooms[g]
     cdef Borders borders
+    if job.sizes[g]:  # it was shared
+        return
     if count >= HASHED_FROM and job.rule.steps <= MOST_STEPS:
         borders = sorted_borders(job, start, FIRST)
         n = hash_cells(job.values + start, count, &borders, &job.rule, job.tables + worker)
@@ -174,6 +186,38 @@ cdef void summarise_group(void* context, Py_ssize_t g, int worker) noexcept nogi
     borders = sorted_borders(job, start, count)
     job.sizes[g] = tally_series(Series(job.spare + start, NULL, count, 1), &borders, out)
     job.shifts[g] = borders.shift
+
+
+cdef void hash_part(void* context, Py_ssize_t k, int _worker) noexcept nogil:
+    cdef Shared* arm = <Shared*> context
+    cdef Table* table = arm.job.tables + k
+    cdef Py_ssize_t start = k * arm.count // arm.parts, end = (k + 1) * arm.count // arm.parts
+    table.borders = arm.borders
+    table.size = hash_cells(arm.values + start, end - start, &table.borders, &arm.job.rule, table)
+
+
+cdef void share_group(Run* run, Job* job, Py_ssize_t g, Cell* spare) noexcept nogil:
+    """Give the group the cells that one thread would, or leave its size 0."""
+    cdef Py_ssize_t k, n = 0, start = job.starts[g], count = job.starts[g + 1] - start
+    cdef Shared arm
+    arm.job, arm.values, arm.count = job, job.values + start, count
+    arm.parts = min(<Py_ssize_t> run.threads, count // LEAST_PART)
+    arm.borders = sorted_borders(job, start, FIRST)
+    cdef Borders borders = arm.borders
+    cdef Cell* out = job.cells + job.rooms[g]
+    cdef Table* table
+    if parallel_for(run, arm.parts, SORT_FLOPS * <double> count, hash_part, &arm) != OK:
+        return
+    for k in range(arm.parts):
+        table = job.tables + k
+        if not table.size or table.borders.centre != arm.borders.centre:
+            return
+        borders.shift = max(borders.shift, table.borders.shift)
+        n = merge_cells(out, n, table.ordered, table.size, &job.rule, &borders, spare)
+        if borders.centre != arm.borders.centre:
+            return
+        memcpy(out, spare, n * sizeof(Cell))
+    job.sizes[g], job.shifts[g] = n, borders.shift
 
 
 cdef bint count_arms(const int64_t* arms, Py_ssize_t n, int64_t* counts) noexcept nogil:
@@ -237,11 +281,19 @@ def summarise(arms, values, Py_ssize_t n_arms, grid, int threads):
                 job.spare[places[senders[i]]] = job.values[i]
                 places[senders[i]] += 1
             job.values = job.spare
-    cdef Run run = begin(min(threads, groups), True)
+    cdef Run run = begin(min(threads, max(groups, largest // LEAST_PART)), True)
+    cdef Cell* merged
     table = new_matrix(rooms[groups], WIDTH)
     work = new_doubles((largest >= HASHED_FROM) * run.threads * sizeof(Table) // sizeof(double))
     job.cells, job.tables = <Cell*> doubles(table), <Table*> doubles(work)
     with nogil:
+        if run.threads > 1 and job.rule.steps <= MOST_STEPS:
+            merged = <Cell*> scratch(&run, 2 * MOST_FINE, sizeof(Cell))
+            for g in range(groups):
+                i = starts[g + 1] - starts[g]
+                if i >= 2 * LEAST_PART and i * run.threads > starts[groups]:
+                    share_group(&run, &job, g, merged)
+                    n -= i if job.sizes[g] else 0
         parallel_for(&run, groups, SORT_FLOPS * <double> n, summarise_group, &job)
         for g in range(groups):
             memmove(job.cells + ends[g], job.cells + rooms[g], ends[g + 1] * sizeof(Cell))

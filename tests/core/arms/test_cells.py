@@ -49,6 +49,19 @@ def test_hashing_gives_the_cells_of_a_sort(kind, shuffled, instructions):
     assert COMPILED.count(arms, 5).tolist() == TWIN.count(arms, 5).tolist() == sizes
 
 
+@pytest.mark.parametrize("kind", REWARDS)
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_threads_that_share_an_arm_change_no_cell(kind, shuffled):
+    rng, sizes = np.random.default_rng(1), [5000, 200_001, 0, 140_000]
+    arms = np.repeat(np.arange(4), sizes)
+    values = np.concatenate([REWARDS[kind](rng, n) for n in sizes])
+    order = rng.permutation(len(arms)) if shuffled else slice(None)
+    alone, *others = (COMPILED.summarise(arms[order], values[order], 4, GRID, t) for t in (1, 2, 3))
+    for cells in others:
+        for own, other in zip(cells, alone, strict=True):
+            np.testing.assert_array_equal(own, other)
+
+
 @settings(max_examples=25)
 @given(st.sampled_from(list(REWARDS)), st.integers(2, 20_000), st.integers(0, 2**32 - 1))
 def test_merging_parts_keeps_every_report_in_a_bounded_summary(kind, n, seed):

@@ -100,11 +100,11 @@ class TestEachBackend:
 
 
 def test_threads_change_no_draw(instructions):
-    rows, _, means, errors = arms_of(np.random.default_rng(3), 500, 20)
-    none = np.zeros(500, dtype=bool)
+    rows, _, means, errors = arms_of(np.random.default_rng(3), 1500, 20)
+    none = np.zeros(1500, dtype=bool)
     results = []
-    for threads in 1, 2:
-        given = rows, np.arange(500), none, none, means, 100 * errors, 1.0, False, threads
+    for threads in 1, 3:
+        given = rows, np.arange(1500), none, none, means, 100 * errors, 1.0, False, threads
         results.append(wins(COMPILED, rows, COMPILED.condition(*given)[0], 4000, 0, threads))
     np.testing.assert_array_equal(*results)
     np.testing.assert_array_equal(results[0], wins(TWIN, rows, TWIN.condition(*given)[0], 4000))
@@ -118,3 +118,10 @@ def test_shares_vary_no_more_than_those_of_independent_draws(d):
     shares = np.array([wins(COMPILED, rows, parts, 2048, seed) for seed in range(200)]) / 2048
     independent = shares.mean(axis=0) @ (1 - shares.mean(axis=0)) / 2048
     assert shares.var(axis=0).sum() < 1.1 * independent
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_the_first_of_tied_arms_wins_on_any_thread(threads):
+    means, zeros = 1.0 * (np.arange(20_000) % 700 == 699), np.zeros((1, 20_000))
+    parts = Components(np.ones(1), means[None], zeros, zeros, np.zeros((1, 1, 1)))
+    assert wins(COMPILED, zeros.T.copy(), parts, 2001, 0, threads)[699] == 2001
