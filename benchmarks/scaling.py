@@ -102,10 +102,13 @@ def threads():
         "`optimal_design`, 5,000 x 150": partial(designing, 150, 5000),
         "`leading_eigenpair`, order 2,000": partial(decomposing, 2000),
         "`Laplace.privatize`, 1,000,000": partial(privatizing, 1_000_000),
-        "`RobustElimination`, T=1,000,000": partial(
-            playing, rbl.RobustElimination, 1000, 20, 10**6
-        ),
-        "`RobustThompson`, T=1,000,000": partial(playing, rbl.RobustThompson, 1000, 20, 10**6),
+        **{
+            f"`{policy.__name__}`, {arms:,} arms, d={d}, T={horizon:,}": partial(
+                playing, policy, arms, d, horizon
+            )
+            for arms, d, horizon in [(1000, 20, 10**6), (10_000, 50, 10**7)]
+            for policy in (rbl.RobustElimination, rbl.RobustThompson)
+        },
         "`robust_mean`, 1,000 x 10": partial(filtering, rbl.robust_mean, 10, 1000),
         "`robust_regression`, 1,000 x 20": partial(regressing, 1000),
         "`optimal_design`, 1,000 x 10": partial(designing, 10, 1000),

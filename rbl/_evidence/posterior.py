@@ -87,10 +87,8 @@ class Posterior:
     ) -> tuple[Floats, Floats]:
         """Return limits with these chances beyond them. `shared` errors move all arms alike."""
         arms = self.span.known.nonzero()[0]
-        variances = [
-            np.sum(self._loadings(g, arms) ** 2, axis=1) + self.parts.own[g, arms] ** 2
-            for g in range(len(self.parts.chances))
-        ]
+        rows = self.span.rows[arms]
+        variances = [self._variances(g, arms, rows) for g in range(len(self.parts.chances))]
         errors, means = np.sqrt(variances), self.parts.means[:, arms]
         if shared is not None:
             errors = np.hypot(errors, shared[arms])
@@ -108,9 +106,10 @@ class Posterior:
     def chance_to_beat(self, leader: int, arms: Integers, margins: Floats | float) -> Floats:
         """Return the chance that each known arm's mean, plus its margin, is above the leader's."""
         rounding = 10 * RESOLUTION * np.abs(self.estimate[np.append(arms, leader)]).max()
-        chance = np.zeros(len(arms))
+        chance, rows = np.zeros(len(arms)), self.span.rows[arms]
         for g, weight in enumerate(self.parts.chances):
-            gaps, errors = self._behind(g, leader, arms)
+            gaps = self.parts.means[g, leader] - self.parts.means[g, arms]
+            errors = np.sqrt(self._variances(g, arms, rows, leader))
             reach = _CERTAIN * (errors + rounding + 1e-300)
             chance += weight * ndtr(np.clip(margins - gaps, -reach, reach) / reach * _CERTAIN)
         return chance
@@ -123,16 +122,15 @@ class Posterior:
         threads = resources.threads_for(draws * len(arms) * (2 * rows.shape[1] + 16))
         return kernels(self.backend).count_wins(rows, parts, arms, draws, offset, normals, threads)
 
-    def _loadings(self, g: int, arms: Integers) -> Floats:
-        return (self.span.rows[arms] * self.parts.borrowed[g, arms, None]) @ self.parts.roots[g]
-
-    def _behind(self, g: int, leader: int, arms: Integers) -> tuple[Floats, Floats]:
-        """Return how far each arm trails `leader` in component g, and the error of that."""
-        apart = self._loadings(g, arms) - self._loadings(g, np.array([leader]))
-        variances = (
-            np.sum(apart**2, axis=1) + self.parts.own[g, arms] ** 2 + self.parts.own[g, leader] ** 2
-        )
-        return self.parts.means[g, leader] - self.parts.means[g, arms], np.sqrt(variances)
+    def _variances(self, g: int, arms: Integers, rows: Floats, leader: int | None = None) -> Floats:
+        """Return in component g those of the means, or of their gaps. The `arms` have `rows`."""
+        borrowed, own, root = self.parts.borrowed[g], self.parts.own[g], self.parts.roots[g]
+        loadings, variances = rows @ root, own[arms] ** 2
+        loadings *= borrowed[arms, None]
+        if leader is not None:
+            loadings -= self.span.rows[leader] @ root * borrowed[leader]
+            variances += own[leader] ** 2
+        return np.einsum("ij,ij->i", loadings, loadings) + variances
 
 
 def _lower_quantile(chances: Floats, means: Floats, errors: Floats, share: float) -> Floats:

@@ -7,7 +7,9 @@ from libc.math cimport hypot, sqrt
 from libc.stdint cimport int64_t, uint8_t
 
 from rbl._core.arms.buffers cimport doubles, flags, integers, new_matrix, width_of, zero_doubles
-from rbl._core.arms.weighted_fit cimport Design, Solution, design_of, solution_for, solve
+from rbl._core.arms.weighted_fit cimport (
+    Design, Solution, design_of, solution_for, solve, variances_of, workspace_for,
+)
 from rbl._core.base.dense cimport axpy, dot
 from rbl._core.base.runtime cimport OK, Run, begin, check, finish, scratch, stopped
 from rbl._core.base.selection cimport median
@@ -69,9 +71,9 @@ cdef bint strained(Panel* panel) noexcept nogil:
 
 
 cdef void predict(
-    Run* run, Panel* panel, const double* rows, Py_ssize_t n_arms, double* fitted, double* unsure
+    Run* run, Panel* panel, const double* rows, const int64_t* seen, double* fitted, double* unsure
 ) noexcept nogil:
-    cdef Py_ssize_t i, j, n = panel.design.n, p = panel.design.d + 1, trusted = 0
+    cdef Py_ssize_t i, n = panel.design.n, p = panel.design.d + 1, trusted = 0
     cdef double squares = 0, usual
     cdef double* work = panel.weights
     for i in range(n):
@@ -82,9 +84,8 @@ cdef void predict(
         for i in range(n):
             work[i] = sqrt(panel.votes[i] / max(abs(panel.residuals[i]), panel.errors[i]))
         refit(panel)
-    for i in range(n_arms):
-        fitted[i] = panel.scale * dot(p, rows + i * p, panel.fit.coefficients)
     for i in range(n):
+        fitted[seen[i]] = panel.scale * dot(p, rows + seen[i] * p, panel.fit.coefficients)
         work[i] = panel.errors[i] * sqrt(panel.votes[i])
         if not panel.judged[i]:
             squares, trusted = squares + panel.residuals[i] ** 2, trusted + 1
@@ -93,16 +94,13 @@ cdef void predict(
     for i in range(n):
         work[i] = 1 / max(panel.errors[i], usual / sqrt(panel.votes[i]))
     refit(panel)
-    for i in range(n_arms):
-        for j in range(p):
-            work[j] = 0
-        for j in range(p):
-            axpy(p - j, rows[i * p + j], panel.fit.root + j * (p + 1), work + j)
-        unsure[i] = panel.scale * hypot(sqrt(dot(p, work, work)), sqrt(squares / max(trusted, 1)))
+    variances_of(&panel.design, &panel.fit, p, work, panel.residuals)
+    for i in range(n):
+        unsure[seen[i]] = panel.scale * hypot(sqrt(work[i]), sqrt(squares / max(trusted, 1)))
 
 
 def consensus(rows, seen, thin, votes, means, errors, deviations):
-    """Return rows of each arm's least-absolute-deviations fit, and of how unsure that is.
+    """Return rows of each seen arm's least-absolute-deviations fit, and of how unsure that is.
 
     None means that no `thin` arm is out of line. `deviations` bound those of each arm's reports,
     and have one entry if all are equal.
@@ -121,13 +119,13 @@ def consensus(rows, seen, thin, votes, means, errors, deviations):
         wanted |= judged[arms[i]]
     if n <= d or not wanted:
         return None
-    result = new_matrix(2, n_arms)
+    result = zero_doubles(2 * n_arms).reshape(2, n_arms)
     cdef double* out = doubles(result)
     cdef Panel panel
     cdef Run run = begin(1, True)
     with nogil:
         panel.design = design_of(&run, features, d, arms, n)
-        panel.fit = solution_for(&run, &panel.design)
+        panel.fit = solution_for(&run, &panel.design, workspace_for(&run, &panel.design))
         panel.means = <double*> scratch(&run, 6 * n, sizeof(double))
         panel.errors, panel.votes = panel.means + n, panel.means + 2 * n
         panel.weights, panel.residuals = panel.means + 3 * n, panel.means + 4 * n
@@ -140,7 +138,7 @@ def consensus(rows, seen, thin, votes, means, errors, deviations):
             standardise(&panel, panel.residuals)
             wanted = strained(&panel)
             if wanted:
-                predict(&run, &panel, features, n_arms, out, out + n_arms)
+                predict(&run, &panel, features, arms, out, out + n_arms)
     check(finish(&run))
     return result if wanted else None
 
@@ -150,7 +148,7 @@ def leverages(rows, seen, votes):
     cdef const double* features = doubles(rows)
     cdef const double* counts = doubles(votes)
     cdef const int64_t* arms = integers(seen)
-    cdef Py_ssize_t i, j, k, n = len(seen), p = width_of(rows)
+    cdef Py_ssize_t i, n = len(seen), p = width_of(rows)
     result = zero_doubles(len(rows)), new_matrix(p, p)
     cdef double* out = doubles(result[0])
     cdef double* root = doubles(result[1])
@@ -160,19 +158,16 @@ def leverages(rows, seen, votes):
     cdef Run run = begin(1, False)
     with nogil:
         design = design_of(&run, features, p - 1, arms, n)
-        fit, work = solution_for(&run, &design), <double*> scratch(&run, n, sizeof(double))
+        fit = solution_for(&run, &design, workspace_for(&run, &design))
+        work = <double*> scratch(&run, 2 * n, sizeof(double))
         if run.status == OK:
             for i in range(n):
                 work[i] = sqrt(counts[arms[i]])
             solve(&design, work, work, 0, &fit)
             for i in range(p * p):
                 root[i] = fit.root[i]
-            for j in range(p - 1):
-                for i in range(n):
-                    work[i] = 0
-                for k in range(j + 1):
-                    axpy(n, root[k * p + j], design.columns + k * n, work)
-                for i in range(n):
-                    out[arms[i]] += work[i] * work[i]
+            variances_of(&design, &fit, p - 1, work, work + n)
+            for i in range(n):
+                out[arms[i]] = work[i]
     check(finish(&run))
     return result

@@ -8,7 +8,9 @@ from libc.math cimport INFINITY, exp, log, sqrt
 from libc.stdint cimport int64_t, uint8_t
 
 from rbl._core.arms.buffers cimport doubles, flags, integers, new_doubles, new_matrix, width_of
-from rbl._core.arms.weighted_fit cimport Design, Solution, design_of, solution_for, solve
+from rbl._core.arms.weighted_fit cimport (
+    Design, Solution, design_of, solution_for, solve, workspace_for,
+)
 from rbl._core.base.dense cimport matvec
 from rbl._core.base.runtime cimport OK, Run, begin, check, finish, parallel_for, scratch
 
@@ -34,6 +36,7 @@ cdef struct Job:
     double* errors
     double* weights  # as many for each tau
     Solution[TAUS] solutions
+    double* workspaces[TAUS]  # one for each worker
     double[TAUS] chances
 
 
@@ -57,7 +60,7 @@ cdef void scale(
         job.errors[i] = max(errors[seen[i]], job.least_error) / job.unit
 
 
-cdef void fit_tau(void* context, Py_ssize_t g, int _worker) noexcept nogil:
+cdef void fit_tau(void* context, Py_ssize_t g, int worker) noexcept nogil:
     cdef Job* job = <Job*> context
     cdef Py_ssize_t i, n = job.design.n
     cdef double* weights = job.weights + g * n
@@ -68,6 +71,7 @@ cdef void fit_tau(void* context, Py_ssize_t g, int _worker) noexcept nogil:
         product *= weights[i]
         if not 1 / ROOMY < product < ROOMY:
             logarithm, product = logarithm + log(product), 1
+    job.solutions[g].work = job.workspaces[worker]
     solve(&job.design, weights, job.means, job.level if tau else 0, &job.solutions[g])
     job.solutions[g].evidence += logarithm + log(product * TAU_CHANCES[g])
 
@@ -154,7 +158,9 @@ def condition(rows, seen, alone, thin, means, errors, double spread, bint linear
             if run.status == OK:
                 scale(&job, arms, untrusted, own, own_errors, spread, linear)
                 for g in range(job.count):
-                    job.solutions[g] = solution_for(&run, &job.design)
+                    job.solutions[g] = solution_for(&run, &job.design, NULL)
+                    if g < run.threads:
+                        job.workspaces[g] = workspace_for(&run, &job.design)
                 if parallel_for(&run, job.count, 6.0 * job.count * n * d * d, fit_tau, &job) == OK:
                     weigh(&job, spread)
         check(run.status)

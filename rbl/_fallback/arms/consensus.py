@@ -40,7 +40,10 @@ def consensus(
     usual = _median(errors * np.sqrt(votes))
     root = fit(np.maximum(errors, usual / np.sqrt(votes)))[2]
     misfit = np.sqrt(np.sum(residuals[~judged] ** 2) / max(int(np.sum(~judged)), 1))
-    return scale * np.array([rows @ theta, np.hypot(np.linalg.norm(rows @ root, axis=1), misfit)])
+    result = np.zeros((2, len(rows)))
+    unsure = np.hypot(np.linalg.norm(rows[seen] @ root, axis=1), misfit)
+    result[:, seen] = rows[seen] @ theta, unsure
+    return scale * result
 
 
 def leverages(rows: Floats, seen: Integers, votes: Floats) -> tuple[Floats, Floats]:
