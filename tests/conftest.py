@@ -1,5 +1,6 @@
 """Fixtures that run a test on both backends, or on every instruction set."""
 
+import os
 from pathlib import Path
 
 import pytest
@@ -47,6 +48,8 @@ def data_folder():
 def _local_cluster(tmp_path_factory):
     from distributed import LocalCluster
 
+    if "asan" in os.environ.get("LD_PRELOAD", ""):
+        pytest.skip("the sanitizer holds on to freed memory, which takes workers past their limit")
     with LocalCluster(
         n_workers=2,
         threads_per_worker=1,
