@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 # A warning is about the answer, which the accuracy benchmarks judge. It must not stop a timing.
 pytestmark = pytest.mark.filterwarnings("default")
 
-SECONDS, MOST_ROUNDS, TURNS = 0.25, 200, 3
+SECONDS, MOST_ROUNDS, TURNS = 0.25, 200, 5
 BY_NAME = {case.name: case for case in CASES}
 
 
@@ -25,9 +25,9 @@ def call_of(name, contender):
 
 
 def turns():
-    """rbl and its peer alternate, so that one slow spell of the machine cannot decide a ratio."""
-    for case in CASES:
-        for turn in range(1, TURNS + 1):
+    """A case's turns lie far apart, so one slow spell of the machine cannot decide a ratio."""
+    for turn in range(1, TURNS + 1):
+        for case in CASES:
             for who in case.contenders():
                 if turn == 1 or not runs_once(case, who):
                     yield case.name, who, turn
