@@ -15,7 +15,7 @@ def problem(seed, n=300, d=4):
 
 def hc3(A, y):
     inverse = np.linalg.pinv(A)
-    deleted = (y - A @ inverse @ y) / (1 - np.sum(A * inverse.T, axis=1))
+    deleted = (y - A @ (inverse @ y)) / (1 - np.sum(A * inverse.T, axis=1))
     return inverse @ y, np.sqrt(inverse**2 @ deleted**2)
 
 
