@@ -23,6 +23,7 @@ cdef int ROUNDS = arm_model.ROUNDS
 cdef struct Panel:  # the arms seen. Means and errors are in units of `scale`
     Design design
     Solution fit
+    double* workspace
     double centre, scale
     double* means
     double* errors
@@ -52,7 +53,7 @@ cdef void standardise(Panel* panel, const double* declared) noexcept nogil:
 
 cdef void refit(Panel* panel) noexcept nogil:
     cdef Py_ssize_t i, j, n = panel.design.n
-    solve(&panel.design, panel.weights, panel.means, abs(panel.centre), &panel.fit)
+    solve(&panel.design, panel.weights, panel.means, abs(panel.centre), panel.workspace, &panel.fit)
     for i in range(n):
         panel.residuals[i] = panel.means[i] - panel.fit.coefficients[panel.design.d]
     for j in range(panel.design.d):
@@ -125,7 +126,8 @@ def consensus(rows, seen, thin, votes, means, errors, deviations):
     cdef Run run = begin(1, True)
     with nogil:
         panel.design = design_of(&run, features, d, arms, n)
-        panel.fit = solution_for(&run, &panel.design, workspace_for(&run, &panel.design))
+        panel.fit = solution_for(&run, &panel.design)
+        panel.workspace = workspace_for(&run, &panel.design)
         panel.means = <double*> scratch(&run, 6 * n, sizeof(double))
         panel.errors, panel.votes = panel.means + n, panel.means + 2 * n
         panel.weights, panel.residuals = panel.means + 3 * n, panel.means + 4 * n
@@ -155,15 +157,16 @@ def leverages(rows, seen, votes):
     cdef double* work
     cdef Design design
     cdef Solution fit
+    cdef double* workspace
     cdef Run run = begin(1, False)
     with nogil:
         design = design_of(&run, features, p - 1, arms, n)
-        fit = solution_for(&run, &design, workspace_for(&run, &design))
+        fit, workspace = solution_for(&run, &design), workspace_for(&run, &design)
         work = <double*> scratch(&run, 2 * n, sizeof(double))
         if run.status == OK:
             for i in range(n):
                 work[i] = sqrt(counts[arms[i]])
-            solve(&design, work, work, 0, &fit)
+            solve(&design, work, work, 0, workspace, &fit)
             for i in range(p * p):
                 root[i] = fit.root[i]
             variances_of(&design, &fit, p - 1, work, work + n)

@@ -71,8 +71,10 @@ cdef void fit_tau(void* context, Py_ssize_t g, int worker) noexcept nogil:
         product *= weights[i]
         if not 1 / ROOMY < product < ROOMY:
             logarithm, product = logarithm + log(product), 1
-    job.solutions[g].work = job.workspaces[worker]
-    solve(&job.design, weights, job.means, job.level if tau else 0, &job.solutions[g])
+    solve(
+        &job.design, weights, job.means, job.level if tau else 0, job.workspaces[worker],
+        &job.solutions[g],
+    )
     job.solutions[g].evidence += logarithm + log(product * TAU_CHANCES[g])
 
 
@@ -158,7 +160,7 @@ def condition(rows, seen, alone, thin, means, errors, double spread, bint linear
             if run.status == OK:
                 scale(&job, arms, untrusted, own, own_errors, spread, linear)
                 for g in range(job.count):
-                    job.solutions[g] = solution_for(&run, &job.design, NULL)
+                    job.solutions[g] = solution_for(&run, &job.design)
                     if g < run.threads:
                         job.workspaces[g] = workspace_for(&run, &job.design)
                 if parallel_for(&run, job.count, 6.0 * job.count * n * d * d, fit_tau, &job) == OK:

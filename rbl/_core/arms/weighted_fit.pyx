@@ -77,17 +77,17 @@ cdef double* workspace_for(Run* run, const Design* design) noexcept nogil:
     return <double*> scratch(run, (p + 3) * padded(design.n + 1) + p + 1, sizeof(double))
 
 
-cdef Solution solution_for(Run* run, const Design* design, double* work) noexcept nogil:
+cdef Solution solution_for(Run* run, const Design* design) noexcept nogil:
     cdef Py_ssize_t p = design.d + 1
     cdef double* memory = <double*> scratch(run, p * (p + 1), sizeof(double))
-    return Solution(work, memory, memory + p, 0)
+    return Solution(memory, memory + p, 0)
 
 
 cdef void solve(
-    const Design* design, const double* weights, const double* means, double level, Solution* out
+    const Design* design, const double* weights, const double* means, double level, double* work,
+    Solution* out,
 ) noexcept nogil:
     cdef Py_ssize_t n = design.n, d = design.d, p = d + 1, height = padded(n + 1), i, j
-    cdef double* work = out.work
     cdef double* target = work + p * height
     for j in range(d):
         for i in range(n):

@@ -18,7 +18,8 @@ cdef struct Run:
     int buffer_count
     void* buffers[MAX_BUFFERS]
 
-# One piece of a parallel loop. `worker` is below run.threads and indexes per-thread scratch.
+# One piece of a parallel loop. `worker` indexes per-thread scratch. It is below both run.threads
+# and the number of pieces.
 ctypedef void (*Task)(void* context, Py_ssize_t piece, int worker) noexcept nogil
 
 # With signals set, the caller must be a Python thread: stopped() takes the GIL now and then.
