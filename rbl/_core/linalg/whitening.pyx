@@ -22,6 +22,7 @@ from rbl._core.linalg.column_choice cimport Shortlist, column_scales, load_scale
 cdef enum:
     MAX_SLOTS = 16
     FEW_COLUMNS = 32  # below which a Gram matrix costs no more than looking for zeros
+    SHORT_ROW = 32  # columns, beyond which a copy that aligns the rows pays for itself
     MAX_PASSES = 32  # a pass resolves about four more digits, so six are rare
 
 cdef enum:
@@ -249,10 +250,10 @@ cdef void add_rows(void* context, Py_ssize_t slot, int worker) noexcept nogil:
 
 
 cdef inline bint reads_in_place(const Sweep* sweep) noexcept nogil:
-    """Return whether the rows serve as they are. Long ones are copied to align them."""
+    """Return whether the rows serve as they are."""
     cdef const Rows* rows = sweep.rows
     return (not (sweep.keep or sweep.scale or sweep.transform or rows.single)
-            and rows.column_stride == 8 and rows.row_stride == 8 * rows.d <= 8 * FEW_COLUMNS)
+            and rows.column_stride == 8 and rows.row_stride == 8 * rows.d <= 8 * SHORT_ROW)
 
 
 cdef inline Py_ssize_t end_of_kept(const unsigned char* keep, Py_ssize_t row,
